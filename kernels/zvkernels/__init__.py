@@ -1,0 +1,1 @@
+"""Numba kernels over NumPy buffers. Private to zvnumba; callers check sizes first."""

@@ -1,0 +1,32 @@
+"""Write, coarsen, read and validate Zarr Vectors stores with Numba and Dask.
+
+The names in `__all__` are the whole public interface; every submodule is private.
+"""
+
+from importlib import import_module
+
+from zvnumba._version import __version__
+
+_HOMES = {
+    "errors": "ZVError InputError OptionError StoreError UnsupportedError ResourceError",
+    "api.build": "build write_points build_pyramid coarsen_level BuildResult",
+    "api.write_geometry": "write_lines write_polylines write_graph write_skeleton write_mesh",
+    "api.read": "read_points read_lines read_polylines read_graph read_skeleton read_mesh "
+    "Points Lines Polylines Graph Skeleton Mesh",
+    "api.handle": "open_store Store",
+    "api.levels": "list_resolution_levels list_available_ratios add_resolution_level "
+    "remove_resolution_level",
+    "api.migrate": "migrate",
+    "api.validate": "validate Report Check",
+    "api.export": "export",
+    "api.preview": "preview",
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
+__all__ = ["__version__", *_HOME_OF]
+
+
+def __getattr__(name: str) -> object:
+    """Import on first use, so that `--help` loads no Numba, Dask or Zarr."""
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'zvnumba' has no attribute {name!r}")
+    return getattr(import_module(f"zvnumba.{_HOME_OF[name]}"), name)

@@ -1,0 +1,3 @@
+from zvnumba.cli.app import main
+
+main()

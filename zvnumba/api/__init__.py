@@ -1,0 +1,1 @@
+"""The public functions. Import them from `zvnumba`; these module paths are private."""

@@ -1,0 +1,1 @@
+"""Planning, tasks and the Dask graphs that run them."""

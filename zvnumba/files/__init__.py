@@ -1,0 +1,1 @@
+"""Readers and writers of the files users bring, one module per file type."""

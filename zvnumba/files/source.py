@@ -1,0 +1,108 @@
+"""The one shape in which every input reaches the engine: rows that can be read by range."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from zvnumba.format.schema import Schema
+from zvnumba.store.backend import Backend
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive vertices, typed as the source's schema says. Text is given as codes."""
+
+    positions: np.ndarray
+    attributes: dict[str, np.ndarray] = field(default_factory=dict)
+    object_ids: np.ndarray | None = None
+    """int64, one per row, exactly when the schema has objects."""
+
+
+@dataclass(frozen=True)
+class Links:
+    """Edges, (child, parent) pairs or faces: `rows` is (M, L) int64 into the source's vertices."""
+
+    rows: np.ndarray
+    attributes: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Objects:
+    """All objects, empty ones too. `ids` ascend; attributes align to them and may be text.
+
+    Each group is an int64 array of ids; group attributes align to `groups`.
+    """
+
+    ids: np.ndarray
+    attributes: dict[str, np.ndarray] = field(default_factory=dict)
+    groups: tuple[np.ndarray, ...] = ()
+    group_attributes: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+class Source(ABC):
+    """One input, opened and checked: its row count and schema are exact.
+
+    A source is small when pickled, holds no open file, and may be read from many threads and
+    machines at once. For lines, polylines and streamlines, an object's vertices are consecutive
+    rows in path order and ids ascend.
+    """
+
+    name: str
+    """The input as the user named it, for messages."""
+    count: int
+    schema: Schema
+
+    @abstractmethod
+    def read(self, start: int, stop: int) -> Batch:
+        """Return rows `[start, stop)`, or raise `InputError` naming the file and the cause."""
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """Return text that changes when the content does, so that a resumed job notices."""
+
+    def breaks(self) -> np.ndarray | None:
+        """Return the ascending rows at which a read starts cheaply; None if any row does."""
+        return None
+
+    def links(self) -> Links | None:
+        """Return the links of a graph, skeleton or mesh. Called once, by the driver."""
+        return None
+
+    def objects(self) -> Objects | None:
+        """Return the object table; None if the ids on the rows are all there is."""
+        return None
+
+    def locate(self, row: int) -> str:
+        """Say where `row` stands in the input, in the user's terms."""
+        return f"point {row}"
+
+
+class Context(Protocol):
+    """What the engine lends a reader that needs a pass over its input before it can be read."""
+
+    @property
+    def scratch(self) -> Backend:
+        """Space that workers share and the job removes. Start keys with the input's fingerprint."""
+
+    @property
+    def storage_options(self) -> Mapping[str, Any]:
+        """Settings for `open_backend` on a remote input."""
+
+    @property
+    def position_columns(self) -> Sequence[str] | None: ...
+
+    @property
+    def object_id(self) -> str | None:
+        """The column that holds object ids, if the user named one."""
+
+    def map(self, label: str, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """Run a picklable function over `items` on the workers; each call needs about 64 MiB."""
+
+    def note(self, message: str) -> None:
+        """Tell the user of a choice made or of something left out."""

@@ -1,0 +1,1 @@
+"""The Zarr Vectors format as pure values and bytes. No I/O."""

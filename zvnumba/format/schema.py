@@ -1,0 +1,79 @@
+"""What a vertex is made of: axes, a position type and attribute columns."""
+
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any
+
+import numpy as np
+
+Chunk = tuple[int, ...]
+"""Absolute chunk coordinates."""
+
+PATH_GEOMETRIES = ("line", "polyline", "streamline")
+LINKED_GEOMETRIES = ("graph", "skeleton", "mesh")
+GEOMETRIES = ("point_cloud", *PATH_GEOMETRIES, *LINKED_GEOMETRIES)
+
+SOURCE_COUNT = "source_count"
+"""The uint64 attribute of coarse levels that counts the level-0 vertices merged."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One coordinate axis."""
+
+    name: str
+    type: str = "space"
+    unit: str | None = None
+
+
+def default_axes(ndim: int) -> tuple[Axis, ...]:
+    """Return x, y, z, w, then numbered axes."""
+    return tuple(Axis("xyzw"[i] if i < 4 else f"axis{i}") for i in range(ndim))
+
+
+@dataclass(frozen=True)
+class Column:
+    """One attribute: a little-endian numeric or boolean `dtype`, and a row shape `()` or `(C,)`.
+
+    Text is held as codes into the sorted `categories`; `missing` is the code of an absent value.
+    `label` marks numbers that name rather than measure (classes, flags, ids).
+    """
+
+    name: str
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...] = ()
+    categories: tuple[Any, ...] | None = None
+    missing: int | None = None
+    channel_names: tuple[str, ...] | None = None
+    label: bool = False
+
+    @property
+    def width(self) -> int:
+        """Values per row."""
+        return prod(self.shape)
+
+    @property
+    def row_bytes(self) -> int:
+        return self.width * self.dtype.itemsize
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The vertices of an input or a store.
+
+    `crs` is PROJJSON. `provenance` is plain JSON that lets export restore the source's own form,
+    keyed by file type (`{"las": {...}}`); the store keeps it in the root attribute
+    `zvnumba.source`.
+    """
+
+    geometry: str
+    dtype: np.dtype[Any]
+    axes: tuple[Axis, ...]
+    columns: tuple[Column, ...] = ()
+    has_objects: bool = False
+    crs: dict[str, Any] | None = None
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.axes)

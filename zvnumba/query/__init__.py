@@ -1,0 +1,1 @@
+"""Reading geometry back out of a store."""

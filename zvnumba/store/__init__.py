@@ -1,0 +1,1 @@
+"""Cells and metadata in and out of a Zarr store, in every format generation."""

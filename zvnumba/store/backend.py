@@ -1,0 +1,72 @@
+"""Bytes by key, wherever they live. Stores, scratch and remote inputs all go through this."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from typing import BinaryIO
+
+import numpy as np
+
+Bytes = bytes | bytearray | memoryview | np.ndarray
+"""Any C-contiguous buffer."""
+
+
+class Backend(ABC):
+    """A folder or an object-store prefix. Picklable and safe to share between threads.
+
+    Keys use `/`. A missing key gives None; a full disk raises `ResourceError`, and every other
+    failure `StoreError`, naming the key.
+    """
+
+    url: str
+    """An absolute path or a URL."""
+    is_local: bool
+
+    @abstractmethod
+    def child(self, prefix: str) -> "Backend":
+        """Return the backend rooted at `prefix` below this one."""
+
+    @abstractmethod
+    def get(self, key: str, start: int = 0, length: int | None = None) -> bytes | None:
+        """Return a value or a range of it, short if the value ends early.
+
+        A negative `start` counts from the end.
+        """
+
+    @abstractmethod
+    def read_into(self, key: str, start: int, out: np.ndarray) -> int:
+        """Fill the uint8 array `out` from byte `start`; return the bytes read, 0 if missing."""
+
+    @abstractmethod
+    def open(self, key: str) -> BinaryIO:
+        """Return a seekable reader."""
+
+    @abstractmethod
+    def put(self, key: str, data: Bytes, *, atomic: bool = True) -> None:
+        """Write a value. With `atomic`, a reader sees all of it or none."""
+
+    @abstractmethod
+    def put_parts(self, key: str, parts: Iterable[Bytes]) -> None:
+        """Write a value atomically from a stream, consuming each part before asking for more."""
+
+    @abstractmethod
+    def size(self, key: str) -> int | None: ...
+
+    @abstractmethod
+    def stamp(self, key: str) -> str | None:
+        """Return text that changes when the value does."""
+
+    @abstractmethod
+    def children(self, prefix: str = "") -> list[str]:
+        """Return the sorted names of the keys and folders directly below `prefix`."""
+
+    @abstractmethod
+    def walk(self, prefix: str = "") -> Iterator[tuple[str, int]]:
+        """Yield (key, size) for everything below `prefix`."""
+
+    @abstractmethod
+    def delete(self, prefix: str = "") -> None:
+        """Remove a key, or everything below a prefix. Nothing there is no error."""
+
+    @abstractmethod
+    def move(self, source: str, target: str) -> None:
+        """Move a key or a prefix to a free name. After an interruption, calling again finishes."""
