@@ -45,6 +45,29 @@ class Objects:
     group_attributes: dict[str, np.ndarray] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class Field:
+    """Where an attribute lies in a record: its bytes from `offset`, or `bits` bits of that byte."""
+
+    offset: int
+    shift: int = 0
+    bits: int = 0
+
+
+@dataclass(frozen=True)
+class RecordLayout:
+    """Fixed-size records that the engine can move without decoding them.
+
+    A record starts with one int32 per axis; a position is `integer * scale + offset` in float64.
+    `fields` has an entry for every column of the schema.
+    """
+
+    size: int
+    scale: tuple[float, ...]
+    offset: tuple[float, ...]
+    fields: dict[str, Field]
+
+
 class Source(ABC):
     """One input, opened and checked: its row count and schema are exact.
 
@@ -57,6 +80,12 @@ class Source(ABC):
     """The input as the user named it, for messages."""
     count: int
     schema: Schema
+    layout: RecordLayout | None = None
+    """Set if `read_records` works."""
+    rereadable: bool = False
+    """Reading any range again costs no more than copying it, so it needs no scratch."""
+    resolution: tuple[float, ...] | None = None
+    """The step between positions on each axis, if they were stored as scaled integers."""
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Batch:
@@ -65,6 +94,10 @@ class Source(ABC):
     @abstractmethod
     def fingerprint(self) -> str:
         """Return text that changes when the content does, so that a resumed job notices."""
+
+    def read_records(self, start: int, stop: int, out: np.ndarray) -> None:
+        """Fill `out`, a flat uint8 array of `(stop - start) * layout.size` bytes."""
+        raise TypeError(f"{self.name} has no record layout")
 
     def breaks(self) -> np.ndarray | None:
         """Return the ascending rows at which a read starts cheaply; None if any row does."""
