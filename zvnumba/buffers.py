@@ -1,0 +1,64 @@
+"""Per-thread arrays that are reused, because touching fresh memory costs more than filling it.
+
+Every array has spare bytes in front of it, so a cell's prefix can be added without a copy.
+"""
+
+import threading
+from collections.abc import Sequence
+from math import prod
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+HEADROOM = 64
+
+_local = threading.local()
+
+
+class _Arena(np.ndarray):
+    """Marks memory whose arrays were laid out here."""
+
+    starts: frozenset[int]
+
+
+def carve(name: str, sizes: Sequence[int]) -> tuple[np.ndarray, list[int]]:
+    """Return this thread's uint8 block `name` and the offsets of regions of `sizes` bytes in it.
+
+    The block holds until the same thread asks for `name` again.
+    """
+    offsets, end = [], 0
+    for size in sizes:
+        offsets.append(end + HEADROOM)
+        end += HEADROOM + -(-size // HEADROOM) * HEADROOM
+    arenas = _local.__dict__
+    if name not in arenas or len(arenas[name]) < end:
+        arenas.pop(name, None)
+        # Pages cost nothing until touched, and the slack spares most regrowth.
+        arenas[name] = _Arena(end + end // 2, np.uint8)
+    arenas[name].starts = frozenset(offsets)
+    return arenas[name].view(np.ndarray), offsets
+
+
+def reuse(name: str, shape: int | Sequence[int], dtype: DTypeLike) -> np.ndarray:
+    """Return an uninitialised array that holds until this thread asks for `name` again."""
+    size = int(prod(shape) if isinstance(shape, Sequence) else shape) * np.dtype(dtype).itemsize
+    block, (start,) = carve(name, [size])
+    return block[start : start + size].view(dtype).reshape(shape)
+
+
+def with_headroom(array: np.ndarray, count: int) -> np.ndarray | None:
+    """Return the bytes of `array` and the `count` spare ones before it; None if it has none."""
+    owner = array.base
+    while isinstance(owner, np.ndarray) and not isinstance(owner, _Arena):
+        owner = owner.base
+    if not isinstance(owner, _Arena) or not array.flags.c_contiguous:
+        return None
+    start = array.__array_interface__["data"][0] - owner.__array_interface__["data"][0]
+    if start not in owner.starts:
+        return None
+    return owner.view(np.ndarray)[start - count : start + array.nbytes]
+
+
+def release() -> None:
+    """Give this thread's blocks back."""
+    _local.__dict__.clear()
