@@ -6,6 +6,8 @@ from typing import BinaryIO
 
 import numpy as np
 
+from zvnumba.errors import UnsupportedError
+
 Bytes = bytes | bytearray | memoryview | np.ndarray
 """Any C-contiguous buffer."""
 
@@ -20,6 +22,15 @@ class Backend(ABC):
     url: str
     """An absolute path or a URL."""
     is_local: bool
+    can_list: bool = True
+    """False over plain HTTP, where `children` and `walk` raise `UnsupportedError`."""
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.url!r})"
+
+    @abstractmethod
+    def parent(self) -> tuple["Backend", str]:
+        """Return the backend one step up, and this one's name in it."""
 
     @abstractmethod
     def child(self, prefix: str) -> "Backend":
@@ -70,3 +81,18 @@ class Backend(ABC):
     @abstractmethod
     def move(self, source: str, target: str) -> None:
         """Move a key or a prefix to a free name. After an interruption, calling again finishes."""
+
+    def append(self, key: str, data: Bytes) -> None:
+        """Add to the end of a value, creating it if need be. Only local backends can."""
+        raise UnsupportedError(f"{self.url}/{key}: an object store cannot append to a value.")
+
+    def sweep(self) -> None:  # noqa: B027 (object stores leave nothing to sweep)
+        """Remove what killed writers left of their atomic writes. No writer may be running."""
+
+
+def as_bytes(data: Bytes) -> memoryview:
+    """Return a flat view of a buffer's bytes."""
+    if isinstance(data, np.ndarray):
+        return np.ascontiguousarray(data).reshape(-1).view(np.uint8).data
+    view = memoryview(data)
+    return view.cast("B") if view.nbytes else memoryview(b"")
