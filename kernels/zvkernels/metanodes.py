@@ -1,0 +1,122 @@
+"""Reduce groups of rows to partial aggregates that merge exactly.
+
+Group g is rows `order[starts[g]:starts[g + 1]]`; an empty `order` stands for the rows as they
+lie. Sums run in that order, so they are reproducible.
+"""
+
+import numpy as np
+
+from zvkernels.jit import kernel
+
+
+@kernel
+def group_sums(
+    values: np.ndarray, order: np.ndarray, starts: np.ndarray, sums: np.ndarray, counts: np.ndarray
+) -> None:
+    """Add up `values` (n, C) into `sums` (groups, C), in the type of `sums`, which must be zero.
+
+    If `counts` has rows, NaNs are left out and it gets the number of values added.
+    """
+    direct, skip = len(order) == 0, len(counts) > 0
+    for group in range(len(starts) - 1):
+        for channel in range(values.shape[1]):
+            total, count = sums[group, channel], 0
+            for i in range(np.uint64(starts[group]), np.uint64(starts[group + 1])):
+                value = values[i if direct else np.uint64(order[i]), channel]
+                if value == value or not skip:
+                    total += value
+                    count += 1
+            sums[group, channel] = total
+            if skip:
+                counts[group, channel] = count
+
+
+@kernel
+def group_minima(values: np.ndarray, order: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Return the least of each group's int64 `values` (n, C)."""
+    out = np.empty((len(starts) - 1, values.shape[1]), np.int64)
+    for group in range(len(out)):
+        for channel in range(values.shape[1]):
+            least = 2**63 - 1
+            for i in range(starts[group], starts[group + 1]):
+                least = min(least, values[order[i] if len(order) else i, channel])
+            out[group, channel] = least
+    return out
+
+
+@kernel
+def tally(
+    codes: np.ndarray,
+    order: np.ndarray,
+    starts: np.ndarray,
+    table: np.ndarray,
+    sizes: np.ndarray,
+    entries: np.ndarray,
+) -> int:
+    """List each group's distinct `codes` with their counts; return the number of entries.
+
+    Group g gets the next `sizes[g]` rows of `entries`, (code, count) each, in the order of first
+    appearance. `entries` needs n + 1 rows; `table` is zero and longer than any code.
+    """
+    direct, end = len(order) == 0, np.uint64(0)
+    for group in range(len(starts) - 1):
+        first = end
+        for i in range(np.uint64(starts[group]), np.uint64(starts[group + 1])):
+            code = np.uint64(codes[i if direct else np.uint64(order[i])])
+            seen = table[code]
+            table[code] = seen + 1
+            entries[end, 0] = code
+            end += np.uint64(seen == 0)
+        for entry in range(first, end):
+            code = np.uint64(entries[entry, 0])
+            entries[entry, 1], table[code] = table[code], 0
+        sizes[group] = end - first
+    return np.int64(end)
+
+
+@kernel
+def merge_tallies(
+    codes: np.ndarray,
+    counts: np.ndarray,
+    lists: np.ndarray,
+    order: np.ndarray,
+    starts: np.ndarray,
+    table: np.ndarray,
+    sizes: np.ndarray,
+    entries: np.ndarray,
+) -> int:
+    """As `tally`, where row r holds the codes and positive counts `lists[r]:lists[r + 1]`."""
+    end = 0
+    for group in range(len(starts) - 1):
+        first = end
+        for i in range(starts[group], starts[group + 1]):
+            row = order[i] if len(order) else i
+            for entry in range(lists[row], lists[row + 1]):
+                code = codes[entry]
+                entries[end, 0] = code
+                end += table[code] == 0
+                table[code] += counts[entry]
+        for entry in range(first, end):
+            code = entries[entry, 0]
+            entries[entry, 1], table[code] = table[code], 0
+        sizes[group] = end - first
+    return end
+
+
+@kernel
+def modes(sizes: np.ndarray, entries: np.ndarray, absent: int) -> np.ndarray:
+    """Return each list's most frequent label, the smallest of ties.
+
+    Lists are as `tally` gives them. The label `absent` wins only where there is no other.
+    """
+    out = np.empty(len(sizes), np.int64)
+    first = 0
+    for group in range(len(sizes)):
+        best, most = absent, 0
+        for entry in range(first, first + sizes[group]):
+            label, count = entries[entry, 0], entries[entry, 1]
+            if label != absent and (count > most or (count == most and label < best)):
+                best, most = label, count
+        out[group] = best
+        first += sizes[group]
+    return out

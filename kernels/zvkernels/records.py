@@ -1,0 +1,230 @@
+"""Kernels over packed records: fixed-size rows in a flat uint8 array, position first.
+
+`form` is int64 (record size, position kind, 1 to round positions to float32). `affine` is float64
+(3, D): scale and offset, which apply to `SCALED` positions, and the step to snap to, or 0.
+Rows are taken a block at a time and an axis at a time, so that the loops vectorise in L1 cache.
+"""
+
+import numpy as np
+
+from zvkernels.jit import kernel
+from zvkernels.memory import copy, load, store
+
+SCALED, FLOAT32, FLOAT64, INT64, UINT64 = range(5)
+_BLOCK = 256
+_MAGNITUDE = 2**63 - 1
+
+
+@kernel
+def _decode(
+    records: np.ndarray,
+    places: np.ndarray,
+    count: int,
+    form: np.ndarray,
+    affine: np.ndarray,
+    axis: int,
+    out: np.ndarray,
+) -> None:
+    """Put one coordinate of the `count` records at byte offsets `places` into `out`."""
+    kind, scale, offset, step = form[1], affine[0, axis], affine[1, axis], affine[2, axis]
+    if kind == SCALED:
+        for i in range(count):
+            out[i] = load(records, places[i] + 4 * axis, np.int32) * scale + offset
+    elif kind == FLOAT32:
+        for i in range(count):
+            out[i] = load(records, places[i] + 4 * axis, np.float32)
+    elif kind == FLOAT64:
+        for i in range(count):
+            out[i] = load(records, places[i] + 8 * axis, np.float64)
+    elif kind == INT64:
+        for i in range(count):
+            out[i] = load(records, places[i] + 8 * axis, np.int64)
+    else:
+        for i in range(count):
+            out[i] = load(records, places[i] + 8 * axis, np.uint64)
+    if step > 0:
+        inverse = 1 / step  # Exact: the step is a power of two.
+        for i in range(count):
+            out[i] = np.rint(out[i] * inverse) * step
+    if form[2]:
+        for i in range(count):
+            out[i] = np.float32(out[i])
+
+
+@kernel
+def cell_runs(
+    records: np.ndarray,
+    form: np.ndarray,
+    affine: np.ndarray,
+    cell_shape: np.ndarray,
+    starts: np.ndarray,
+    cells: np.ndarray,
+    extremes: np.ndarray,
+) -> int:
+    """Cut the records into runs that lie in one cell, floor(p / cell_shape); return their number.
+
+    Fills `starts` with each run's first row and `cells` (rows, D) with its cell. `extremes`,
+    int64 (2, D), gets the bits of the least and greatest float64 coordinate; one of them is not
+    finite if any coordinate is not.
+    """
+    size, ndim = form[0], len(cell_shape)
+    rows = len(records) // size
+    places = np.empty(_BLOCK, np.int64)
+    values = np.empty(_BLOCK, np.float64)
+    bits = values.view(np.int64)
+    found = np.empty((ndim, _BLOCK + 1), np.float64)
+    changed = np.empty(_BLOCK, np.uint8)
+    for axis in range(ndim):
+        found[axis, _BLOCK] = np.nan
+        extremes[0, axis], extremes[1, axis] = _MAGNITUDE, -_MAGNITUDE - 1
+    runs = 0
+    for first in range(0, rows, _BLOCK):
+        count = min(_BLOCK, rows - first)
+        for i in range(count):
+            places[i] = (first + i) * size
+            changed[i] = 0
+        for axis in range(ndim):
+            _decode(records, places, count, form, affine, axis, values)
+            low, high, side = extremes[0, axis], extremes[1, axis], cell_shape[axis]
+            found[axis, 0] = found[axis, _BLOCK]
+            for i in range(count):
+                # Compared as integers in the floats' order: this vectorises and keeps NaNs.
+                rank = bits[i] ^ ((bits[i] >> 63) & _MAGNITUDE)
+                low, high = min(low, rank), max(high, rank)
+                found[axis, i + 1] = np.floor(values[i] / side)
+            for i in range(count):
+                changed[i] |= found[axis, i + 1] != found[axis, i]
+            extremes[0, axis], extremes[1, axis] = low, high
+        for i in range(count):
+            if changed[i]:
+                starts[runs] = first + i
+                for axis in range(ndim):
+                    cell = found[axis, i + 1]
+                    cells[runs, axis] = np.int64(cell) if abs(cell) < 2.0**62 else 0
+                runs += 1
+    for axis in range(ndim):
+        for end in range(2):
+            extremes[end, axis] ^= (extremes[end, axis] >> 63) & _MAGNITUDE
+    return runs
+
+
+@kernel
+def bin_numbers(
+    records: np.ndarray,
+    form: np.ndarray,
+    affine: np.ndarray,
+    bin_shape: np.ndarray,
+    corner: np.ndarray,
+    bins: np.ndarray,
+    out: np.ndarray,
+) -> int:
+    """Put each record's C-order bin number in a chunk into the int32 `out`.
+
+    The chunk has `bins` bins per axis and starts at bin `corner`. Rounding can put a border point
+    one bin outside, and it is clamped back. Returns how many coordinates lie further out.
+    """
+    size = form[0]
+    places = np.empty(_BLOCK, np.int64)
+    values = np.empty(_BLOCK, np.float64)
+    numbers = np.empty(_BLOCK, np.float64)
+    strays = 0
+    for first in range(0, len(out), _BLOCK):
+        count = min(_BLOCK, len(out) - first)
+        for i in range(count):
+            places[i] = (first + i) * size
+            numbers[i] = 0
+        for axis in range(len(bins)):
+            _decode(records, places, count, form, affine, axis, values)
+            side, base, span = bin_shape[axis], np.float64(corner[axis]), np.float64(bins[axis])
+            for i in range(count):
+                local = np.floor(values[i] / side) - base
+                strays += 1 - ((local >= -1) & (local <= span))
+                local = local if local > 0 else 0.0
+                numbers[i] = numbers[i] * span + (local if local < span else span - 1)
+        for i in range(count):
+            out[np.uint64(first + i)] = np.int32(numbers[i])
+    return strays
+
+
+@kernel
+def unpack(
+    records: np.ndarray,
+    form: np.ndarray,
+    affine: np.ndarray,
+    order: np.ndarray,
+    moves: np.ndarray,
+    positions: int,
+    out: np.ndarray,
+) -> None:
+    """Turn the records, taken in `order`, into columns inside the uint8 array `out`.
+
+    Unless `positions` is negative, decoded positions go to that byte offset as (rows, D). Each
+    row of `moves` copies a word of every record: (its offset, its size of 1, 2, 4 or 8, offset in
+    `out`, stride there, shift, mask). The last two pick bits from single bytes.
+    """
+    size, ndim = form[0], affine.shape[1]
+    places = np.empty(_BLOCK, np.int64)
+    values = np.empty(_BLOCK, np.float64)
+    for first in range(0, len(order), _BLOCK):
+        count = min(_BLOCK, len(order) - first)
+        for i in range(count):
+            places[i] = order[np.uint64(first + i)] * size
+        for axis in range(ndim if positions >= 0 else 0):
+            _decode(records, places, count, form, affine, axis, values)
+            at = first * ndim + axis
+            if form[2]:
+                for i in range(count):
+                    store(out, positions + 4 * (at + i * ndim), np.float32(values[i]))
+            else:
+                for i in range(count):
+                    store(out, positions + 8 * (at + i * ndim), values[i])
+        for move in range(len(moves)):
+            offset, word, stride = moves[move, 0], moves[move, 1], moves[move, 3]
+            to = moves[move, 2] + first * stride
+            if word == 1:
+                shift, mask = moves[move, 4], moves[move, 5]
+                for i in range(count):
+                    byte = load(records, places[i] + offset, np.uint8)
+                    store(out, to + i * stride, np.uint8((byte >> shift) & mask))
+            elif word == 2:
+                for i in range(count):
+                    store(out, to + i * stride, load(records, places[i] + offset, np.uint16))
+            elif word == 4:
+                for i in range(count):
+                    store(out, to + i * stride, load(records, places[i] + offset, np.uint32))
+            else:
+                for i in range(count):
+                    store(out, to + i * stride, load(records, places[i] + offset, np.uint64))
+
+
+@kernel
+def copy_runs(records: np.ndarray, size: int, runs: np.ndarray, base: int, out: np.ndarray) -> int:
+    """Copy runs, (first row, count) each, end to end into `out`; return the bytes copied.
+
+    `records` starts at row `base`.
+    """
+    to = 0
+    for run in range(len(runs)):
+        length = runs[run, 1] * size
+        copy(out, to, records, (runs[run, 0] - base) * size, length)
+        to += length
+    return to
+
+
+@kernel
+def checksums(data: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Return an int64 checksum of each `data[starts[i]:starts[i + 1]]`.
+
+    A sum of mixed, position-salted words: it finds lost and damaged scratch at memory speed.
+    """
+    out = np.empty(len(starts) - 1, np.int64)
+    for piece in range(len(out)):
+        first, length = starts[piece], starts[piece + 1] - starts[piece]
+        total = length
+        for word in range(length >> 3):
+            mixed = load(data, first + 8 * word, np.int64) + (word + 1) * 0x2545F4914F6CDD1D
+            total += mixed ^ (mixed >> 29)
+        for byte in range(length & ~7, length):
+            total = total * 257 + load(data, first + byte, np.uint8)
+        out[piece] = total
+    return out

@@ -1,0 +1,104 @@
+"""Stable sorts that return an order, and the groups in sorted keys."""
+
+import numpy as np
+
+from zvkernels.jit import kernel
+
+
+@kernel
+def counting_sort(numbers: np.ndarray, starts: np.ndarray, order: np.ndarray) -> None:
+    """Sort int32 `numbers`, each in `[0, len(starts) - 1)`.
+
+    The rows that hold number b become `order[starts[b]:starts[b + 1]]`, ascending.
+    """
+    for slot in range(len(starts)):
+        starts[slot] = 0
+    for row in range(len(numbers)):
+        starts[np.uint64(numbers[row] + 1)] += 1
+    total = 0
+    for slot in range(1, len(starts)):
+        # Shifted up by one, so that filling each group leaves the next group's start behind.
+        starts[slot], total = total, total + starts[slot]
+    for row in range(len(numbers)):
+        slot = np.uint64(numbers[row] + 1)
+        order[np.uint64(starts[slot])] = row
+        starts[slot] += 1
+
+
+@kernel
+def order_rows(keys: np.ndarray) -> np.ndarray:
+    """Return the order that sorts the int64 rows of `keys` (n, K), first column first.
+
+    A radix sort over just the bits in which the rows differ.
+    """
+    rows, width = keys.shape
+    order = np.empty(rows, np.int64)
+    ascending = True
+    for row in range(rows):
+        order[row] = row
+        if ascending and row:
+            for column in range(width):
+                if keys[row, column] != keys[row - 1, column]:
+                    ascending = keys[row, column] > keys[row - 1, column]
+                    break
+    if ascending:
+        return order
+    lows, bits = np.empty(width, np.int64), np.empty(width, np.int64)
+    for column in range(width):
+        low = high = keys[0, column]
+        for row in range(rows):
+            low, high = min(low, keys[row, column]), max(high, keys[row, column])
+        span, length = np.uint64(high) - np.uint64(low), 0
+        while span:
+            span, length = span >> np.uint64(1), length + 1
+        lows[column], bits[column] = low, length
+    words, other_words = np.empty(rows, np.int64), np.empty(rows, np.int64)
+    other = np.empty(rows, np.int64)
+    most = 14 if rows > 4096 else 8
+    counts = np.empty(1 << most, np.int64)
+    last = width
+    while last:
+        first, total = last, 0
+        while first and total + bits[first - 1] <= 64:
+            first -= 1
+            total += bits[first]
+        for i in range(rows):
+            word = np.uint64(0)
+            for column in range(first, last):
+                word <<= np.uint64(bits[column] & 63)
+                word |= np.uint64(keys[order[i], column]) - np.uint64(lows[column])
+            words[i] = word
+        passes = (total + most - 1) // most
+        for done in range(passes):
+            digit = (total + passes - 1) // passes
+            shift, mask = done * digit, (1 << digit) - 1
+            for slot in range(mask + 1):
+                counts[slot] = 0
+            for i in range(rows):
+                counts[np.uint64((words[i] >> shift) & mask)] += 1
+            before = 0
+            for slot in range(mask + 1):
+                counts[slot], before = before, before + counts[slot]
+            for i in range(rows):
+                value = np.uint64((words[i] >> shift) & mask)
+                to = np.uint64(counts[value])
+                counts[value] += 1
+                other[to], other_words[to] = order[i], words[i]
+            order, other, words, other_words = other, order, other_words, words
+        last = first
+    return order
+
+
+@kernel
+def run_starts(keys: np.ndarray) -> np.ndarray:
+    """Return where each run of equal rows of `keys` (n, K) starts, and then n."""
+    starts = np.empty(len(keys) + 1, np.int64)
+    runs = 0
+    for row in range(len(keys)):
+        differs = row == 0
+        for column in range(keys.shape[1]):
+            differs |= keys[row, column] != keys[row - 1, column]
+        starts[runs] = row
+        runs += differs
+    starts[runs] = len(keys)
+    return starts[: runs + 1]
