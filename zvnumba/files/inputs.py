@@ -1,0 +1,98 @@
+"""Open whatever a user gives as input, as one source. A reader is imported when first needed."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
+from itertools import groupby
+from typing import Any
+
+from zvnumba.errors import InputError, OptionError
+from zvnumba.files.combine import JoinedSource
+from zvnumba.files.finding import STORE, Found, find, listing
+from zvnumba.files.source import Context, Source
+from zvnumba.store.backend import Backend
+
+OpenStore = Callable[[Backend, str, Context], Source]
+
+_LOCATION = str | os.PathLike | Backend
+_REMOTE_REQUESTS = 16
+
+
+def open_inputs(
+    inputs: Any,
+    context: Context,
+    *,
+    attributes: Sequence[str] | None = None,
+    edges: Any = None,
+    open_store: OpenStore | None = None,
+) -> Source:
+    """Return files, folders, globs, URLs, stores, arrays, tables or sources as one source.
+
+    `inputs` is one of these or a list of them. With `edges` they are the nodes of a graph.
+    `open_store` reads an input that is a Zarr Vectors store.
+    """
+    parts: list[Source] = []
+    empty: list[str] = []
+    for located, run in groupby(_items(inputs), lambda item: isinstance(item, _LOCATION)):
+        if located:
+            found = find(run, context)
+            empty += [entry.name for entry in found if entry.size == 0]
+            parts += _open_found([entry for entry in found if entry.size != 0], context, open_store)
+        else:
+            parts += [_open_object(item, context) for item in run]
+    empty += [part.name for part in parts if part.count == 0]
+    parts = [part for part in parts if part.count]
+    if not parts:
+        verb = "is empty: it holds" if len(empty) == 1 else "are empty: they hold"
+        raise InputError(f"{listing(empty)} {verb} no points.")
+    if empty:
+        context.note(f"Empty, with no points to add: {listing(empty, 10)}.")
+    if edges is not None:
+        nodes = parts[0] if len(parts) == 1 else JoinedSource(parts, context)
+        parts = [_reader("graph_tables").open(nodes, edges, context)]
+    return JoinedSource(parts, context, [attributes] if isinstance(attributes, str) else attributes)
+
+
+def _items(inputs: Any) -> list[Any]:
+    if not isinstance(inputs, list | tuple | set | Iterator):
+        return [inputs]
+    items = sorted(inputs, key=str) if isinstance(inputs, set) else list(inputs)
+    if not items:
+        raise InputError("No input was given.")
+    # A list of coordinate rows is one array, not many inputs.
+    is_row = isinstance(items[0], list | tuple) or getattr(items[0], "ndim", None) == 1
+    return [items] if is_row and not getattr(getattr(items[0], "dtype", 0), "names", 0) else items
+
+
+def _reader(module: str) -> Any:
+    return import_module(f"zvnumba.files.{module}")
+
+
+def _open_object(item: Any, context: Context) -> Source:
+    return item if isinstance(item, Source) else _reader("memory").open_object(item, context)
+
+
+def _open_found(found: list[Found], context: Context, open_store: OpenStore | None) -> list[Source]:
+    def open_one(entry: Found) -> Source:
+        if entry.reader != STORE:
+            return _reader(entry.reader).open(entry.backend, entry.key, entry.name, context)
+        if open_store is None:
+            raise OptionError(f"{entry.name} is a store, where a file is needed.")
+        return open_store(entry.backend.child(entry.key), entry.name, context)
+
+    parts: list[Source] = []
+    for (reader, local), run in groupby(found, lambda e: (e.reader, e.backend.is_local)):
+        if reader == "swc":
+            parts.append(
+                _reader("swc").open_many([(e.backend, e.key, e.name) for e in run], context)
+            )
+        elif reader == "las" and not local:
+            pool = ThreadPoolExecutor(_REMOTE_REQUESTS)
+            try:
+                parts += pool.map(open_one, run)
+            finally:
+                pool.shutdown(cancel_futures=True)
+        else:
+            parts += map(open_one, run)
+    return parts
