@@ -33,8 +33,6 @@ class Runner:
         self.workers = workers
         self.progress = progress
         self.client = client
-        # One pool for all phases, so that each thread's buffers are reused.
-        self._pool = ThreadPoolExecutor(workers, thread_name_prefix="zvnumba")
 
     def map(
         self,
@@ -44,46 +42,64 @@ class Runner:
         *,
         weights: Sequence[int] | None = None,
         limit: int | None = None,
+        done: Callable[[int, R], None] | None = None,
     ) -> list[R]:
         """Return `function(item)` for each item, in order; the first failure is raised.
 
         `weights` give each item's share of the progress bar. `limit` caps how many calls run at
-        once on this machine. On a cluster `function` is sent once to each worker.
+        once on this machine. `done` hears of each (index, result) as it comes, in this thread.
+        On a cluster `function` is sent once to each worker.
         """
         if not items:
             return []
         shares = [1] * len(items) if weights is None else weights
+
+        def finished(index: int, result: R) -> None:
+            if done:
+                done(index, result)
+            self.progress.advance(shares[index])
+
         self.progress.start(label, sum(shares))
         try:
             if self.client is None:
-                return self._on_threads(function, items, shares, limit or self.workers)
-            return self._on_cluster(function, items, shares)
+                return self._on_threads(function, items, finished, limit or self.workers)
+            return self._on_cluster(function, items, finished)
         finally:
             self.progress.finish()
 
-    def close(self) -> None:
-        """Wait for running tasks, so that none writes after the job has ended."""
-        self._pool.shutdown(wait=True, cancel_futures=True)
+    def worker_memory(self) -> list[int]:
+        """Return the bytes that each thread may use on the cluster's workers that have a limit."""
+        if self.client is None:
+            return []
+        workers = self.client.run_on_scheduler(_worker_limits)
+        return [memory // threads for memory, threads in workers if memory]
 
     def _on_threads(
-        self, function: Callable[[T], R], items: Sequence[T], shares: Sequence[int], limit: int
+        self,
+        function: Callable[[T], R],
+        items: Sequence[T],
+        finished: Callable[[int, R], None],
+        limit: int,
     ) -> list[R]:
         from dask.local import get_async
 
         def call(index: int) -> R:
             return function(items[index])
 
-        def done(key: tuple[str, int], *_: object) -> None:
-            self.progress.advance(shares[key[1]])
+        def after(key: str, result: R, *_: object) -> None:
+            finished(graph[key][1], result)
 
-        keys = [("task", index) for index in range(len(items))]
-        graph = {key: (call, key[1]) for key in keys}
-        hooks = [(None, None, None, done, None)]
+        # Dask starts with the greatest key, and inputs are best read from the front.
+        keys = [f"task-{len(items) - index:09d}" for index in range(len(items))]
+        graph = {key: (call, index) for index, key in enumerate(keys)}
+        hooks = [(None, None, None, after, None)]
         width = min(limit, self.workers)
-        return list(get_async(self._pool.submit, width, graph, keys, callbacks=hooks, chunksize=1))
+        # The threads end with the phase: their buffers are freed, and none writes after a failure.
+        with ThreadPoolExecutor(width, thread_name_prefix="zvnumba") as pool:
+            return list(get_async(pool.submit, width, graph, keys, callbacks=hooks, chunksize=1))
 
     def _on_cluster(
-        self, function: Callable[[T], R], items: Sequence[T], shares: Sequence[int]
+        self, function: Callable[[T], R], items: Sequence[T], finished: Callable[[int, R], None]
     ) -> list[R]:
         from distributed import KilledWorker, as_completed
 
@@ -96,7 +112,7 @@ class Runner:
         try:
             for future, result in as_completed(futures, with_results=True):
                 results[order[future.key]] = result
-                self.progress.advance(shares[order[future.key]])
+                finished(order[future.key], result)
                 future.release()
         except KilledWorker as error:
             raise ResourceError(
@@ -112,6 +128,10 @@ class _Opaque:
 
     def __init__(self, value: Any) -> None:
         self.value = value
+
+
+def _worker_limits(dask_scheduler: Any) -> list[tuple[int, int]]:
+    return [(worker.memory_limit, worker.nthreads) for worker in dask_scheduler.workers.values()]
 
 
 def _unwrap(box: _Opaque) -> Any:
@@ -136,7 +156,6 @@ def open_runner(
     try:
         yield runner
     finally:
-        runner.close()
         if scheduler:
             client.close()
 

@@ -104,10 +104,10 @@ def merge_tallies(
 
 
 @kernel
-def modes(sizes: np.ndarray, entries: np.ndarray, absent: int) -> np.ndarray:
+def modes(sizes: np.ndarray, entries: np.ndarray, skip: bool, absent: int) -> np.ndarray:
     """Return each list's most frequent label, the smallest of ties.
 
-    Lists are as `tally` gives them. The label `absent` wins only where there is no other.
+    Lists are as `tally` gives them. With `skip`, the label `absent` wins only where it is alone.
     """
     out = np.empty(len(sizes), np.int64)
     first = 0
@@ -115,7 +115,8 @@ def modes(sizes: np.ndarray, entries: np.ndarray, absent: int) -> np.ndarray:
         best, most = absent, 0
         for entry in range(first, first + sizes[group]):
             label, count = entries[entry, 0], entries[entry, 1]
-            if label != absent and (count > most or (count == most and label < best)):
+            better = count > most or (count == most and label < best)
+            if better and not (skip and label == absent):
                 best, most = label, count
         out[group] = best
         first += sizes[group]

@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from zvnumba.format.schema import Schema
+from zvnumba.format.schema import Chunk, Column, Schema
 from zvnumba.store.backend import Backend
 
 T = TypeVar("T")
@@ -30,6 +30,8 @@ class Links:
 
     rows: np.ndarray
     attributes: dict[str, np.ndarray] = field(default_factory=dict)
+    columns: dict[str, Column] = field(default_factory=dict)
+    """Describes those attributes that are labels, or text given as codes."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,10 @@ class Objects:
     attributes: dict[str, np.ndarray] = field(default_factory=dict)
     groups: tuple[np.ndarray, ...] = ()
     group_attributes: dict[str, np.ndarray] = field(default_factory=dict)
+    fragment_attributes: dict[str, np.ndarray | dict[Chunk, np.ndarray]] = field(
+        default_factory=dict
+    )
+    """A row per object, or for each chunk a row per fragment."""
 
 
 @dataclass(frozen=True)
@@ -133,6 +139,14 @@ class Context(Protocol):
     @property
     def object_id(self) -> str | None:
         """The column that holds object ids, if the user named one."""
+
+    @property
+    def attributes(self) -> Sequence[str] | None:
+        """The attributes to keep, if the user chose; a reader may skip the others."""
+
+    @property
+    def memory(self) -> int:
+        """The job's budget in bytes."""
 
     def map(self, label: str, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """Run a picklable function over `items` on the workers; each call needs about 64 MiB."""

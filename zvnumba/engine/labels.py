@@ -1,0 +1,86 @@
+"""Values as int64 ranks that keep their order, and the (rank, count) lists behind exact modes."""
+
+import numpy as np
+
+from zvkernels import metanodes
+from zvnumba import buffers
+from zvnumba.engine.tables import offsets
+from zvnumba.format.schema import Column
+
+TOP = 2**63 - 1
+"""The greatest rank; that of every NaN."""
+
+_DIRECT = 1 << 16
+
+
+def rank(values: np.ndarray) -> np.ndarray:
+    """Return a new int64 array that sorts as `values` does."""
+    if values.dtype.kind == "f":
+        bits = (values.astype(np.float64) + 0.0).view(np.int64)  # Adding 0 makes -0 equal 0.
+        return np.where(np.isnan(values), TOP, bits ^ ((bits >> 63) & TOP))
+    ranks = values.astype(np.int64)
+    return ranks ^ ~TOP if values.dtype == np.uint64 else ranks
+
+
+def unrank(ranks: np.ndarray, column: Column) -> np.ndarray:
+    """Return the values that have these ranks, in a type that casts exactly to the column's."""
+    if column.dtype.kind == "f":
+        return (ranks ^ ((ranks >> 63) & TOP)).view(np.float64)
+    return ranks ^ ~TOP if column.dtype == np.uint64 else ranks
+
+
+def present(column: Column, values: np.ndarray) -> np.ndarray:
+    """Return where a value is neither NaN nor the column's code for a missing one."""
+    return values == values if column.missing is None else values != column.missing
+
+
+def tally(
+    values: np.ndarray, order: np.ndarray, starts: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each group's number of distinct values, and their (rank, count) rows end to end."""
+    small = values.dtype.kind == "u" and values.itemsize <= 2
+    codes, names, size = _codes(np.ascontiguousarray(values) if small else rank(values))
+    if size == 1:
+        only = np.zeros_like(counts) if names is None else np.full_like(counts, names[0])
+        return np.ones_like(counts), np.column_stack([only, counts])
+    sizes, entries = np.empty_like(counts), buffers.reuse("tally", (len(codes) + 1, 2), np.int64)
+    used = metanodes.tally(codes, order, starts, np.zeros(size, np.int64), sizes, entries)
+    return sizes, _named(entries[:used], names)
+
+
+def merge(
+    sizes: np.ndarray, entries: np.ndarray, order: np.ndarray, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Join the lists of each group of rows."""
+    codes, names, size = _codes(entries[:, 0].copy())
+    merged = np.empty(len(starts) - 1, np.int64)
+    out = buffers.reuse("tally", (len(codes) + 1, 2), np.int64)
+    table, counts = np.zeros(size, np.int64), entries[:, 1].copy()
+    used = metanodes.merge_tallies(codes, counts, offsets(sizes), order, starts, table, merged, out)
+    return merged, _named(out[:used], names)
+
+
+def modes(sizes: np.ndarray, entries: np.ndarray, column: Column) -> np.ndarray:
+    """Return each list's most frequent rank. NaN and missing text win only when alone."""
+    absent = TOP if column.dtype.kind == "f" else column.missing
+    return metanodes.modes(sizes, entries, absent is not None, absent or 0)
+
+
+def _codes(ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, int]:
+    """Return small codes for `ranks`, the rank of each code unless they are equal, and a bound."""
+    low, high = (int(ranks.min()), int(ranks.max())) if len(ranks) else (0, 0)
+    if low == high and ranks.itemsize < 8:
+        return ranks, np.array([low]), 1
+    if low >= 0 and high < _DIRECT:
+        return ranks, None, high + 1
+    if high - low < _DIRECT:
+        return ranks - low, low + np.arange(high - low + 1), high - low + 1
+    names, codes = np.unique(ranks, return_inverse=True)
+    return codes, names, len(names)
+
+
+def _named(entries: np.ndarray, names: np.ndarray | None) -> np.ndarray:
+    entries = entries.copy()
+    if names is not None:
+        entries[:, 0] = names[entries[:, 0]]
+    return entries
