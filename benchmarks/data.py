@@ -1,0 +1,113 @@
+"""The benchmarks' inputs. Each is made once, under a temporary name, and reused after that."""
+
+import json
+import shutil
+import struct
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from benchmarks.bench import GIB, Skipped
+from benchmarks.measure import measure, program
+
+TILE_FILES = 100
+_FEWEST_POINTS = 1000
+
+
+@dataclass(frozen=True)
+class Input:
+    paths: tuple[Path, ...]
+    points: int
+
+    @classmethod
+    def of_scans(cls, paths: list[Path]) -> "Input":
+        return cls(tuple(paths), sum(map(_point_count, paths)))
+
+    def first(self, files: int) -> "Input":
+        return Input.of_scans(list(self.paths[:files]))
+
+
+class Data:
+    def __init__(self, folder: Path, seed_scan: Path, scale: float) -> None:
+        self.folder, self._seed_scan, self._scale = folder, seed_scan, scale
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def scan(self, points: float, suffix: str = ".las") -> Input:
+        count = self._scaled(points)
+        path = self.folder / f"scan_{_label(count)}{suffix}"
+        self._make(path, count * 40, "scans.grow", self._seed(path), count)
+        return Input.of_scans([path])
+
+    def tiles(self) -> Input:
+        """Return a billion points in 100 LAZ files."""
+        count = self._scaled(1e9)
+        path = self.folder / f"tiles_{_label(count)}"
+        self._make(path, count * 8, "scans.grow_tiles", self._seed(path), count, TILE_FILES)
+        return Input.of_scans(sorted(path.glob("*.laz")))
+
+    def tile_checksums(self) -> dict[str, int]:
+        folder = self.tiles().paths[0].parent
+        path = folder.with_suffix(".checksums.json")
+        if path.exists() and path.stat().st_mtime < folder.stat().st_mtime:
+            path.unlink()
+        self._make(path, 0, "checksums.of_scans", folder)
+        return json.loads(path.read_text())
+
+    def table(self, points: float, suffix: str) -> Input:
+        """Return the points of `scan(points)`, with every field, as CSV, Parquet or PLY."""
+        scan = self.scan(points)
+        path = scan.paths[0].with_suffix(suffix)
+        self._make(path, scan.points * 120, "tables.convert", scan.paths[0])
+        return Input((path,), scan.points)
+
+    def streamlines(self, vertices: float) -> Input:
+        count = self._scaled(vertices)
+        path = self.folder / f"streamlines_{_label(count)}.tck"
+        self._make(path, count * 13, "geometry.make_streamlines", count)
+        return Input((path,), count)
+
+    def mesh(self, faces: float) -> Input:
+        """Return a file of NumPy arrays; its `points` are faces."""
+        count = self._scaled(faces)
+        path = self.folder / f"mesh_{_label(count)}.npz"
+        self._make(path, count * 32, "geometry.make_mesh", count)
+        return Input((path,), count)
+
+    def _scaled(self, count: float) -> int:
+        return max(round(count * self._scale), _FEWEST_POINTS)
+
+    def _seed(self, wanted: Path) -> Path:
+        if not wanted.exists() and not self._seed_scan.is_file():
+            raise Skipped(f"{wanted.name} is grown from a real scan: name one with --scan FILE")
+        return self._seed_scan
+
+    def _make(self, path: Path, size: int, maker: str, *arguments: Any) -> None:
+        if path.exists():
+            return
+        require_space(self.folder, size)
+        print(f"  making {path.name}", file=sys.stderr, flush=True)
+        partial = path.with_name(f"partial-{path.name}")
+        measure(program(maker, partial, *arguments))
+        partial.rename(path)
+
+
+def require_space(folder: Path, size: int) -> None:
+    free = shutil.disk_usage(folder).free
+    if free < size:
+        raise Skipped(f"{size / GIB:.1f} GiB of disk are needed and {free / GIB:.1f} are free")
+
+
+def _label(count: int) -> str:
+    for step, letter in ((10**9, "b"), (10**6, "m"), (10**3, "k")):
+        if count % step == 0:
+            return f"{count // step}{letter}"
+    return str(count)
+
+
+def _point_count(path: Path) -> int:
+    """Read the count from a LAS header, without loading NumPy into the driver."""
+    with path.open("rb") as file:
+        header = file.read(255)
+    is_wide = header[25] >= 4
+    return struct.unpack_from("<Q" if is_wide else "<I", header, 247 if is_wide else 107)[0]

@@ -1,0 +1,24 @@
+"""Jobs done through zvnumba's Python interface."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import zvnumba as zn
+from benchmarks.programs import timed, timed_read
+
+
+def read_points(store: Path, query: dict[str, Any]) -> dict[str, Any]:
+    read_points = zn.read_points
+
+    def read() -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        found = read_points(store, bbox=query.get("box"))
+        return found.positions, found.attributes
+
+    return timed_read(read)
+
+
+def write_mesh(store: Path, source: Path) -> dict[str, float]:
+    mesh, write_mesh = dict(np.load(source)), zn.write_mesh
+    return {"first_call": timed(lambda: write_mesh(store, mesh["vertices"], mesh["faces"]))[0]}

@@ -1,0 +1,80 @@
+"""Grow a real scan to any size, and read scans with laspy and lazrs alone."""
+
+import copy
+from concurrent.futures import ProcessPoolExecutor
+from itertools import pairwise
+from math import isqrt
+from pathlib import Path
+
+import laspy
+import numpy as np
+
+from benchmarks.programs import CORES
+
+COLOURS = ("red", "green", "blue")
+READ_POINTS = 1_000_000
+_JITTER = 8
+
+
+def grow(target: Path, seed: Path, total: int, span: tuple[int, int] | None = None) -> None:
+    """Write points `span` of a survey of `total`: copies of `seed` on a square, strip by strip.
+
+    Each copy is shaken by its own noise, so that a compressor gains nothing from the repetition.
+    """
+    scan = laspy.read(seed)
+    original = scan.points.array
+    start, stop = span or (0, total)
+    side = isqrt((total - 1) // len(original)) + 1
+    widths = [int(original[axis].max()) - int(original[axis].min()) + 1 for axis in "XY"]
+    with laspy.open(target, "w", header=copy.deepcopy(scan.header)) as writer:
+        for number in range(start // len(original), -(-stop // len(original))):
+            records = original.copy()
+            noise = np.random.default_rng(number).integers(-_JITTER, _JITTER + 1, (3, len(records)))
+            records["X"] += noise[0] + number // side * widths[0]
+            records["Y"] += noise[1] + number % side * widths[1]
+            records["Z"] += noise[2]
+            if "gps_time" in records.dtype.names:
+                records["gps_time"] += number * np.ptp(original["gps_time"])
+            first = number * len(original)
+            wanted = records[max(start - first, 0) : stop - first]
+            writer.write_points(laspy.PackedPointRecord(wanted, scan.point_format))
+
+
+def grow_tiles(target: Path, seed: Path, total: int, files: int) -> None:
+    target.mkdir(exist_ok=True)
+    spans = pairwise(total * number // files for number in range(files + 1))
+    with ProcessPoolExecutor(CORES) as pool:
+        jobs = [
+            pool.submit(grow, target / f"part{number:04}.laz", seed, total, span)
+            for number, span in enumerate(spans)
+        ]
+        for job in jobs:
+            job.result()
+
+
+def decode(path: Path) -> dict[str, int]:
+    """Decompress a LAZ file on all cores into one reused buffer, and do nothing else."""
+    import lazrs
+
+    with path.open("rb") as file:
+        header = laspy.LasHeader.read_from(file)
+        file.seek(header.offset_to_point_data)
+        decoder = lazrs.ParLasZipDecompressor(file, header.vlrs.get("LasZipVlr")[0].record_data)
+        size = header.point_format.size
+        buffer = memoryview(bytearray(READ_POINTS * size))
+        for first in range(0, header.point_count, READ_POINTS):
+            decoder.decompress_many(buffer[: min(READ_POINTS, header.point_count - first) * size])
+    return {"points": header.point_count}
+
+
+def fields(points: laspy.ScaleAwarePointRecord) -> dict[str, np.ndarray]:
+    """Return every field but the position, as laspy gives it, under the name a store gives it."""
+    names = [name for name in points.point_format.dimension_names if name not in ("X", "Y", "Z")]
+    found = {name: np.asarray(points[name]) for name in names}
+    if "red" in found:
+        found["color"] = np.stack([found.pop(name) for name in COLOURS], axis=1)
+    return found
+
+
+def positions(points: laspy.ScaleAwarePointRecord) -> np.ndarray:
+    return np.stack([points.x, points.y, points.z], axis=1)

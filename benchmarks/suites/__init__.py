@@ -1,0 +1,47 @@
+"""The suites by name, in the order they run, each with the inputs it is given."""
+
+from collections.abc import Callable
+from typing import Any
+
+from benchmarks.data import Data
+from benchmarks.suites import geometry, large, scans, stores
+
+
+class Suite:
+    def __init__(self, run: Callable[..., None], *inputs: Callable[[Data], Any]) -> None:
+        self.run, self.inputs = run, inputs
+
+
+def _scan(points: float, suffix: str = ".las") -> Callable[[Data], Any]:
+    return lambda data: data.scan(points, suffix)
+
+
+def _tables(data: Data) -> Any:
+    return [data.table(20e6, suffix) for suffix in (".csv", ".parquet", ".ply")]
+
+
+def _streamlines(vertices: float) -> Callable[[Data], Any]:
+    return lambda data: data.streamlines(vertices)
+
+
+SUITES = {
+    "startup": Suite(scans.startup, _scan(1000)),
+    "floor": Suite(scans.floor, _scan(50e6)),
+    "workers": Suite(scans.workers, _scan(50e6)),
+    "memory": Suite(scans.memory, _scan(50e6)),
+    "potree": Suite(scans.potree, _scan(50e6)),
+    "laz": Suite(scans.laz, _scan(50e6, ".laz")),
+    "zvtools": Suite(scans.zvtools, _scan(10e6)),
+    "tables": Suite(scans.tables, _scan(20e6), _tables),
+    "reads": Suite(stores.reads, _scan(10e6)),
+    "validate": Suite(stores.validate, _scan(10e6)),
+    "coarsen": Suite(stores.coarsen, _scan(10e6)),
+    "mesh": Suite(geometry.mesh, lambda data: data.mesh(5e6)),
+    "streamlines": Suite(geometry.streamlines, _streamlines(10e6)),
+    "streamline-memory": Suite(geometry.memory, _streamlines(10e6), _streamlines(100e6)),
+    "kernels": Suite(scans.kernels),
+    "planning": Suite(large.planning),
+    "distributed": Suite(large.distributed, _scan(50e6)),
+    "scaling": Suite(large.scaling, Data.tiles),
+    "billion": Suite(large.billion, Data.tiles, Data.tile_checksums),
+}

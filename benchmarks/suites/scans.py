@@ -1,0 +1,132 @@
+"""Building a store from one file of points."""
+
+import shutil
+import sys
+from dataclasses import replace
+
+from benchmarks.bench import GIB, Bench, Contender
+from benchmarks.data import Input
+from benchmarks.grid import grid_of
+from benchmarks.measure import measure, program
+
+
+def startup(bench: Bench, scan: Input) -> None:
+    """1,000 points against the imports alone, and on an empty Numba cache"""
+    cache = bench.folder / "numba"
+    warm = bench.build("warm cache", scan)
+    imports = Contender("imports", [sys.executable, "-c", "import numba, dask, zarr"])
+    cold = replace(
+        bench.build("empty cache", scan, slow=True),
+        environment={"NUMBA_CACHE_DIR": str(cache)},
+        setup=lambda: shutil.rmtree(cache, ignore_errors=True),
+    )
+    bench.race(warm, imports, cold)
+    bench.within(warm, imports, 1.5)
+    bench.figure("first run on an empty cache", cold.seconds, "s", most=20)
+    bench.confirm("that run says it is compiling", "compiling" in cold.runs[0].stderr.lower())
+
+
+def floor(bench: Bench, scan: Input) -> None:
+    """50 M points against reading, compressing and writing them"""
+    ours = bench.build("default", scan)
+    command = program("floor.run", *scan.paths, bench.output)
+    least = Contender("the floor", command, scan.points, scan.paths)
+    bench.race(ours, least)
+    bench.within(ours, least, 2)
+
+
+def workers(bench: Bench, scan: Input) -> None:
+    """50 M points on two workers and on one"""
+    two = bench.build("two workers", scan, "--workers", 2)
+    one = bench.build("one worker", scan, "--workers", 1)
+    bench.race(two, one)
+    bench.faster(two, one, 1.8)
+
+
+def memory(bench: Bench, scan: Input) -> None:
+    """50 M points with --memory 2GiB"""
+    ours = bench.build("--memory 2GiB", scan, "--memory", "2GiB")
+    bench.race(ours)
+    bench.figure("rate", scan.points / ours.seconds / 1e6, "M points/s", least=4)
+    bench.figure("peak resident memory", ours.peak / GIB, "GiB", most=2.5)
+
+
+def potree(bench: Bench, scan: Input) -> None:
+    """50 M points against PotreeConverter 2, which writes an octree of sampled points"""
+    default = bench.build("default", scan)
+    lz4 = bench.build("lz4", scan, "--compressor", "lz4")
+    compact = bench.build("compact", scan, "--compact")
+    binary = bench.peer("potree", "PotreeConverter")
+    fastest = binary and _potree(bench, binary, "fastest", scan, "-m", "random", slow=False)
+    poisson = binary and _potree(bench, binary, "default", scan)
+    brotli = binary and _potree(
+        bench, binary, "Brotli", scan, "-m", "random", "--encoding", "BROTLI"
+    )
+    bench.race(default, fastest, lz4, poisson, compact, brotli)
+    bench.faster(default, fastest, 2)
+    bench.faster(default, poisson, 4)
+    bench.faster(lz4, fastest, 3)
+    bench.faster(compact, brotli, 8)
+    if brotli:
+        size = compact.median("output_bytes") / brotli.median("output_bytes")
+        bench.figure(f"compact: size over {brotli.name}", size, most=1)
+
+
+def laz(bench: Bench, scan: Input) -> None:
+    """50 M points of LAZ against PotreeConverter 2 and against decoding alone"""
+    ours = bench.build("LAZ", scan)
+    command = program("scans.decode", *scan.paths)
+    decoding = Contender("decoding alone", command, scan.points, scan.paths)
+    binary = bench.peer("potree", "PotreeConverter")
+    fastest = binary and _potree(bench, binary, "fastest", scan, "-m", "random")
+    bench.race(ours, fastest, decoding)
+    bench.faster(ours, fastest, 2)
+    bench.within(ours, decoding, 1.4)
+
+
+def _potree(
+    bench: Bench, binary: str, mode: str, scan: Input, *options: str, slow: bool = True
+) -> Contender:
+    command = [binary, *scan.paths, "-o", bench.output, *options]
+    return Contender(f"PotreeConverter {mode}", command, scan.points, scan.paths, slow)
+
+
+def zvtools(bench: Bench, scan: Input) -> None:
+    """10 M points against zvtools convert building four coarse levels"""
+    ours, theirs = bench.build("default", scan), None
+    if binary := bench.peer("zvtools", "zvtools"):
+        grid = grid_of(bench.keep("model", scan))
+        command = [binary, "convert", *scan.paths, bench.output]
+        for option, values in {
+            "--chunk-shape": grid["chunk"],
+            "--bin-shape": grid["bin"],
+            "--coarsen": [1, 2, 2, 2],
+            "--sparsity": [1, 1, 1, 1],
+            "--chunk-scale": [1, 2, 2, 2],
+            "--cross-level-storage": ["none"],
+        }.items():
+            command += [option, ",".join(map(str, values))]
+        theirs = Contender("zvtools convert", command, scan.points, scan.paths, slow=True)
+    bench.race(ours, theirs)
+    bench.faster(ours, theirs, 25)
+
+
+def tables(bench: Bench, scan: Input, files: list[Input]) -> None:
+    """20 M rows of CSV, Parquet and PLY against their standard readers and LAS"""
+    las, pairs = bench.build("LAS", scan), []
+    for table in files:
+        kind, command = table.paths[0].suffix[1:], program("tables.parse", *table.paths)
+        reader = Contender(f"parsing {kind}", command, table.points, table.paths)
+        pairs.append((bench.build(kind, table), reader))
+    bench.race(las, *(contender for pair in pairs for contender in pair))
+    for ours, reader in pairs:
+        ratio = ours.seconds / (reader.seconds + 1.5 * las.seconds)
+        bench.figure(f"{ours.name}: time over parsing plus 1.5 times LAS", ratio, most=1)
+
+
+def kernels(bench: Bench) -> None:
+    """kernels against NumPy and against the speed of copying memory"""
+    rows = max(round(1e6 * bench.options.scale), 1000)
+    report = measure(program("kernels.run", rows, bench.options.repeats)).report
+    bench.figure("copying memory, bytes read and written", report["bandwidth"] / 1e9, "GB/s")
+    bench.table(report["kernels"])

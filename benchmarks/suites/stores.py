@@ -1,0 +1,83 @@
+"""Reading, validating and coarsening a store, against zarr-vectors."""
+
+import shutil
+
+from benchmarks.bench import Bench, Contender
+from benchmarks.data import Input
+from benchmarks.grid import grid_of
+from benchmarks.measure import measure, program, zvnumba
+
+
+def reads(bench: Bench, scan: Input) -> None:
+    """all of 10 M points, and a box of 1%, against zarr-vectors"""
+    store = bench.keep("ours", scan)
+    grid = grid_of(store)
+    # Its default is a single chunk. It is also given our chunks, which suit a box far better.
+    layouts = {"its default": {}, "our chunks": grid} if bench.has("zarr_vectors") else {}
+    for name, layout in layouts.items():
+        measure(program("reference.write_points", bench.folder / name, *scan.paths, store, layout))
+    for label, query, target in (("whole", {}, 2), ("box", {"box": _box(*grid["bounds"])}, 3)):
+        ours = Contender(label, program("ours.read_points", store, query), inputs=[store])
+        peers = [
+            Contender(
+                f"zarr-vectors, {name}",
+                program("reference.read_points", bench.folder / name, query),
+                inputs=[bench.folder / name],
+            )
+            for name in layouts
+        ]
+        bench.race(ours, *peers)
+        found = ours.runs[0].report
+        bench.figure(f"{label}: share of the points", 100 * found["points"] / scan.points, "%")
+        for each in (ours, *peers):
+            for call in ("first", "second"):
+                bench.figure(f"{each.name}: {call} call", 1e3 * each.median(f"{call}_call"), "ms")
+        for peer in peers:
+            same = all(peer.runs[0].report[key] == found[key] for key in ("points", "attributes"))
+            bench.confirm(f"{peer.name} returns as many points and the same fields", same)
+            for figure in ("first_call", "second_call", "seconds"):
+                bench.faster(ours, peer, target, figure)
+
+
+def _box(low: list[float], high: list[float]) -> list[list[float]]:
+    """Return a tenth of the width and of the depth, at full height.
+
+    The odd fractions keep its faces off the points, where zarr-vectors' closed boxes would differ.
+    """
+    return [
+        [a + share * (b - a) for a, b in zip(low[:2], high[:2], strict=True)] + [height]
+        for share, height in ((0.41234567, low[2] - 1), (0.51234567, high[2] + 1))
+    ]
+
+
+def validate(bench: Bench, scan: Input) -> None:
+    """level-5 validation of 10 M points against zarr-vectors"""
+    store = bench.keep("ours", scan)
+    command = zvnumba("validate", store, "--level", 5)
+    ours, theirs = Contender("validate", command, scan.points, [store]), None
+    if bench.has("zarr_vectors"):
+        command = program("reference.validate", store)
+        theirs = Contender("zarr-vectors", command, scan.points, [store])
+    bench.race(ours, theirs)
+    if theirs:
+        bench.confirm("zarr-vectors finds the store valid", theirs.runs[0].report["ok"])
+    bench.faster(ours, theirs, 5)
+
+
+def coarsen(bench: Bench, scan: Input) -> None:
+    """a pyramid on 10 M stored points against zarr-vectors at the same bins"""
+    base = bench.keep("base", scan, "--levels", 0)
+
+    def contender(name: str, command: list[object], slow: bool = False) -> Contender:
+        return Contender(
+            name, command, scan.points, slow=slow, setup=lambda: shutil.copytree(base, bench.output)
+        )
+
+    ours, theirs = contender("coarsen", zvnumba("coarsen", bench.output)), None
+    if bench.has("zarr_vectors"):
+        model = shutil.copytree(base, bench.folder / "model.zarrvectors")
+        measure(zvnumba("coarsen", model))
+        command = program("reference.coarsen", bench.output, grid_of(model))
+        theirs = contender("zarr-vectors", command, slow=True)
+    bench.race(ours, theirs)
+    bench.faster(ours, theirs, 30)
