@@ -19,7 +19,8 @@ READERS = {
     "las": "las",
     "laz": "las",
     "pq": "parquet",
-    **{kind: kind for kind in ["e57", "ply", "parquet", "npy", "trk", "tck", "trx", "swc", "obj", "stl"]},
+    **{kind: kind for kind in ("e57", "ply", "parquet", "npy")},
+    **{kind: kind for kind in ("trk", "tck", "trx", "swc", "obj", "stl")},
     **dict.fromkeys(_TEXT, "text"),
 }
 """The module of this package that reads each suffix."""
@@ -104,9 +105,8 @@ def _below(folder: Backend, name: str) -> list[Found]:
 
 def _matches(pattern: str, whole: Backend, context: Context) -> Iterator[Found]:
     if whole.is_local:
-        paths = sorted(glob.glob(whole.url if is_url(pattern) else os.path.expanduser(pattern),
-                                 recursive=True))  # fmt: skip
-        for path in paths:
+        local = whole.url if is_url(pattern) else os.path.expanduser(pattern)
+        for path in sorted(glob.glob(local, recursive=True)):
             if not os.path.isdir(path):
                 backend, key = open_backend(path).parent()
                 yield Found(backend, key, path, _reader_of(key) or "", backend.size(key))

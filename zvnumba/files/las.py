@@ -41,7 +41,7 @@ class LasSource(Source):
         point_format, size = int(fields["point_format"]) & 0x3F, int(fields["record_size"])
         if point_format >= len(FORMATS):
             raise InputError(f"{name} has point format {point_format}; 0 to 10 can be read.")
-        described = b"".join(r.data for r in header.records if r.kind == spec.EXTRA_BYTES)
+        described = tuple(r.data for r in header.records if r.kind == spec.EXTRA_BYTES)
         try:
             self.slots, columns, places, extra = _describe(point_format, size, described)
         except ValueError as error:
@@ -139,7 +139,7 @@ def open(backend: Backend, key: str, name: str, context: Context) -> LasSource:
     source = LasSource(backend, key, name, header)
     if not header.fields["point_format"] & spec.COMPRESSED_BIT:
         _check_length(header, name, context)
-    if header.fields["global_encoding"] & spec.WAVEFORM_BITS:
+    if header.fields["global_encoding"] & (spec.INTERNAL_WAVEFORMS | spec.EXTERNAL_WAVEFORMS):
         context.note(f"{name}: waveform samples are not kept; the fields that point to them are.")
     elif large := sorted(set(header.oversized) - {"copc", "LAStools"}):
         context.note(f"{name}: extended records over 1 MiB are not kept ({', '.join(large)}).")
@@ -172,26 +172,32 @@ def _as_json(record: Record) -> dict[str, Any]:
 
 @lru_cache(maxsize=64)
 def _describe(
-    point_format: int, size: int, described: bytes
+    point_format: int, size: int, described: tuple[bytes, ...]
 ) -> tuple[tuple[Slot, ...], tuple[Column, ...], dict[str, Field], list[dict[str, Any]]]:
     """Return a record's slots, their columns, their places, and the extra bytes as JSON."""
     step = DESCRIPTOR.size
-    if len(described) % step:
+    if any(len(data) % step for data in described):
         raise ValueError(f"its extra-bytes record is not a multiple of {step} bytes long")
-    descriptors = [described[at : at + step] for at in range(0, len(described), step)]
-    found = record_slots(point_format, size, descriptors)
+    listed = [
+        (data[at : at + step], number)
+        for number, data in enumerate(described)
+        for at in range(0, len(data), step)
+    ]
+    found = record_slots(point_format, size, [descriptor for descriptor, _ in listed])
     names = distinct([slot.column.name for slot in found], fold=str)
     slots = tuple(
         replace(slot, column=replace(slot.column, name=name))
         for slot, name in zip(found, names, strict=True)
     )
-    extra = [_extra_as_json(slot) for slot in slots if slot.descriptor]
+    extra = [
+        _extra_as_json(slot, dict(listed)[slot.descriptor]) for slot in slots if slot.descriptor
+    ]
     places = {slot.column.name: slot.field for slot in slots}
     return slots, tuple(slot.column for slot in slots), places, extra
 
 
-def _extra_as_json(slot: Slot) -> dict[str, Any]:
-    entry: dict[str, Any] = {"name": slot.column.name}
+def _extra_as_json(slot: Slot, record: int) -> dict[str, Any]:
+    entry: dict[str, Any] = {"name": slot.column.name, "record": record}
     if slot.scaling and np.isfinite(slot.scaling).all():
         entry["scales"], entry["offsets"] = map(list, slot.scaling)
     return entry | {"descriptor": b64encode(slot.descriptor or b"").decode()}

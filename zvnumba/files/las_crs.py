@@ -5,6 +5,7 @@ from functools import lru_cache
 from hashlib import sha256
 from typing import Any
 
+from zvnumba.errors import StoreError
 from zvnumba.files.crs import axes_of, unit_name
 from zvnumba.files.las_header import PROJECTION, WKT, Record, text
 from zvnumba.format.schema import Axis, default_axes
@@ -73,26 +74,28 @@ def read_crs(records: tuple[Record, ...]) -> tuple[dict[str, Any] | None, tuple[
     return _unknown(keys, wkt or fallback), default_axes(3)
 
 
-def write_crs(crs: dict[str, Any], as_keys: bool) -> Record | None:
-    """Spell `crs` as WKT, or as GeoTIFF keys, which can only be done for EPSG systems."""
+def write_crs(crs: dict[str, Any], as_keys: bool) -> Record:
+    """Spell `crs` as GeoTIFF keys, if asked to and it has EPSG codes; else as WKT."""
     from pyproj import CRS
     from pyproj.exceptions import CRSError
 
-    system = CRS.from_json_dict(crs)
-    if not as_keys:
-        try:
-            wkt = system.to_wkt("WKT1_GDAL")
-        except CRSError:
-            wkt = system.to_wkt()
-        return Record(*WKT, "OGC coordinate system", wkt.encode() + b"\0")
-    parts = system.sub_crs_list or [system]
-    codes = [part.to_epsg(100) for part in parts]
-    if system.is_geocentric or not all(code and code < _USER_DEFINED for code in codes):
-        return None
-    model, first = (1, _PROJECTED) if system.is_projected else (2, _GEOGRAPHIC)
-    entries = [(_MODEL, model), *zip((first, _VERTICAL), codes, strict=False)]
-    words = [1, 1, 0, len(entries), *(word for key, code in entries for word in (key, 0, 1, code))]
-    return Record(PROJECTION, _DIRECTORY, "GeoTIFF keys", struct.pack(f"<{len(words)}H", *words))
+    try:
+        system = CRS.from_json_dict(crs)
+    except CRSError as error:
+        raise StoreError(f"The store's coordinate system is not PROJJSON: {error}") from None
+    if as_keys and (system.is_projected or system.is_geographic):
+        codes = [part.to_epsg(100) for part in system.sub_crs_list or [system]]
+        if all(code and code < _USER_DEFINED for code in codes):
+            model, first = (1, _PROJECTED) if system.is_projected else (2, _GEOGRAPHIC)
+            entries = [(_MODEL, model), *zip((first, _VERTICAL), codes, strict=False)]
+            data = struct.pack("<4H", 1, 1, 0, len(entries))
+            data += b"".join(struct.pack("<4H", key, 0, 1, code) for key, code in entries)
+            return Record(PROJECTION, _DIRECTORY, "GeoTIFF keys", data)
+    try:
+        wkt = system.to_wkt("WKT1_GDAL")
+    except CRSError:
+        wkt = system.to_wkt()
+    return Record(*WKT, "OGC coordinate system", wkt.encode() + b"\0")
 
 
 def _keys(directory: bytes, doubles: bytes, strings: bytes) -> Keys:

@@ -47,7 +47,7 @@ HEADER = np.dtype(
 HEADER_SIZES = (227, 227, 227, 235, 375)
 """By minor version; each header is a prefix of the next."""
 
-STANDARD_TIME, WAVEFORM_BITS, WKT_BIT = 1, 6, 16
+STANDARD_TIME, INTERNAL_WAVEFORMS, EXTERNAL_WAVEFORMS, WKT_BIT = 1, 2, 4, 16
 COMPRESSED_BIT = 0x80
 
 LASZIP = ("laszip encoded", 22204)
@@ -55,6 +55,7 @@ EXTRA_BYTES = ("LASF_Spec", 4)
 PROJECTION = "LASF_Projection"
 WKT = (PROJECTION, 2112)
 
+MAX_VLR_BYTES = 0xFFFF
 MAX_RECORD_BYTES = 1 << 20
 _MAX_RECORDS = 1 << 16
 _VLR = struct.Struct("<2x16sHH32s")

@@ -1,10 +1,12 @@
 """One LAS provenance for several files, which may differ in format, scale, offset and records."""
 
+from base64 import b64decode, b64encode
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from zvnumba.files.las import LasSource
 from zvnumba.files.las_header import STANDARD_TIME, Record
+from zvnumba.files.las_points import without_extremes
 
 _BLANK = {"file_source_id": 0, "guid": "0" * 32, "system": "MERGE", "created": [0, 0]}
 
@@ -41,7 +43,10 @@ def reconcile(sources: Sequence[LasSource], note: Callable[[str], None]) -> dict
     extra: dict[str, Any] = {}
     for form in forms:
         for entry in form["extra_bytes"]:
-            extra.setdefault(entry["name"], entry)
+            kept = extra.setdefault(entry["name"], entry)
+            if kept != entry:
+                plain = b64encode(without_extremes(b64decode(kept["descriptor"]))).decode()
+                extra[entry["name"]] = kept | {"descriptor": plain, "record": 0}
     merged["extra_bytes"] = [entry for name, entry in extra.items() if name not in applied]
     merged["records"] = _shared_records([form["records"] for form in forms], note)
     return merged

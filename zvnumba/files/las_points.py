@@ -8,6 +8,7 @@ import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -49,9 +50,11 @@ FIRST_MODERN_FORMAT = 6
 
 DESCRIPTOR = struct.Struct("<2xBB32s76x3d3d32s")
 """An extra-bytes descriptor: type, options, name, three scales, three offsets, description."""
-EXTRA_TYPES = tuple(np.dtype(f"<{code}") for code in ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8"])
+EXTRA_TYPES = tuple(
+    np.dtype(f"<{code}") for code in ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8")
+)
 UNDOCUMENTED = "ExtraBytes"
-_SCALED, _SHIFTED = 8, 16
+_EXTREMES, _SCALED, _SHIFTED = 6, 8, 16
 _LABEL = re.compile(
     r"(?i:class|label|flag|segment|instance|cluster|species|(\b|_)(id|index|type)(\b|_))"
     r"|[a-z]I[dD]\b"
@@ -141,6 +144,18 @@ def extra_slot(descriptor: bytes, offset: int) -> Slot:
     label = code == 0 or (dtype.kind != "f" and bool(_LABEL.search(name)))
     column = Column(name or UNDOCUMENTED, dtype, _shape(width), label=label)
     return Slot(column, Field(offset), descriptor)
+
+
+def describe_extra(name: str, dtype: np.dtype[Any], width: int) -> bytes:
+    """Return the descriptor of `width` values: up to three, or up to 255 plain bytes."""
+    code, options = (EXTRA_TYPES.index(dtype) + 10 * width - 9, 0) if width <= 3 else (0, width)
+    return DESCRIPTOR.pack(code, options, name.encode(), *[0.0] * 6, b"")
+
+
+def without_extremes(descriptor: bytes) -> bytes:
+    """Return `descriptor` with no claim about the least and greatest value."""
+    code, options = descriptor[2:4]
+    return descriptor[:3] + bytes([options & ~_EXTREMES if code else options]) + descriptor[4:]
 
 
 def record_slots(point_format: int, size: int, descriptors: Sequence[bytes]) -> list[Slot]:

@@ -16,10 +16,13 @@ import numpy as np
 from zvnumba.errors import InputError
 from zvnumba.files.las_header import truncated
 from zvnumba.files.laz_decoder import thread_decoder
-from zvnumba.files.laz_helper import is_panic
+from zvnumba.files.laz_helper import is_lazrs_failure
 from zvnumba.store.backend import Backend
 
-_UNCHUNKED, _LAYERED = 1, 3
+_UNCHUNKED, _POINTWISE, _LAYERED = 1, 2, 3
+_LAYERS = {10: 9, 11: 1, 12: 2, 13: 1}
+"""By LASzip item type: point, colour, colour and infrared, waveform. Extra bytes have one each."""
+_SLACK_BYTES = 16
 _VARIABLE = 0xFFFFFFFF
 _STEP_BYTES = 4 << 20
 """Records decoded at a time, unless one chunk holds more."""
@@ -64,25 +67,54 @@ class LazPoints:
     def read(self, start: int, stop: int, out: np.ndarray) -> None:
         """Fill the flat uint8 array `out` with records `[start, stop)`."""
         rows, places = _table(self)
-        size, decoder = self.record_size, thread_decoder()
+        size = self.record_size
         while start < stop:
             first = int(np.searchsorted(rows, start, "right")) - 1
             base = int(rows[first])
             reach = int(np.searchsorted(rows, base + _STEP_BYTES // size, "right")) - 1
             last = min(max(reach, first + 1), int(np.searchsorted(rows, stop)))
             until = min(stop, int(rows[last]))
-            counts = np.diff(np.minimum(rows[first : last + 1], until)).tolist()
-            lengths = np.diff(places[first : last + 1]).tolist()
-            packed, decoded = sum(lengths), (until - base) * size
-            memory = decoder.reserve(packed + decoded)
-            if self.backend.read_into(self.key, int(places[first]), memory[:packed]) < packed:
-                raise InputError(f"{self.name} has shrunk or vanished since it was opened.")
-            problem = decoder.decode(self.vlr, list(zip(counts, lengths, strict=True)), decoded)
-            if problem is not None:
-                raise self._damaged(f"points {base:,} to {until:,} cannot be decoded ({problem})")
+            chunks = slice(first, last + 1)
+            records = self._decode(np.minimum(rows[chunks], until), places[chunks])
+            if isinstance(records, str):
+                raise self._damaged(f"points {base:,} to {until:,} cannot be decoded ({records})")
             wanted = (until - start) * size
-            out[:wanted] = memory[packed + decoded - wanted : packed + decoded]
+            out[:wanted] = records[-wanted:]
             start, out = until, out[wanted:]
+            if until == self.count and self._hides_points(rows[-2:], places[-2:]):
+                raise self._miscounted("more")
+
+    def _decode(self, rows: np.ndarray, places: np.ndarray) -> np.ndarray | str:
+        """Return the records of consecutive chunks, valid until the next call, or what is wrong."""
+        decoder = thread_decoder()
+        packed, decoded = int(places[-1] - places[0]), int(rows[-1] - rows[0]) * self.record_size
+        memory = decoder.reserve(packed + decoded)
+        if self.backend.read_into(self.key, int(places[0]), memory[:packed]) < packed:
+            raise InputError(f"{self.name} has shrunk or vanished since it was opened.")
+        if self._compressor == _LAYERED:
+            chunks = np.split(memory[:packed], places[1:-1] - places[0])
+            if not all(self._holds_its_layers(chunk) for chunk in chunks if len(chunk)):
+                return "a chunk is shorter than its layers"
+        table = list(zip(np.diff(rows).tolist(), np.diff(places).tolist(), strict=True))
+        return decoder.decode(self.vlr, table, decoded) or memory[packed : packed + decoded]
+
+    def _holds_its_layers(self, chunk: np.ndarray) -> bool:
+        """Check the sizes that follow a chunk's first record and count: lazrs allocates them."""
+        items = self.vlr[34 : 34 + 6 * int.from_bytes(self.vlr[32:34], "little")]
+        layers = sum(_LAYERS.get(kind, size) for kind, size, _ in struct.iter_unpack("<3H", items))
+        start = self.record_size + 4
+        end = start + 4 * layers
+        return end <= len(chunk) and end + int(chunk[start:end].view("<u4").sum()) <= len(chunk)
+
+    def _hides_points(self, rows: np.ndarray, places: np.ndarray) -> bool:
+        """Tell whether the last chunk's points decode without its last bytes, so more follow.
+
+        Nothing else shows too low a count in the older formats, whose chunks state none.
+        """
+        if self._compressor != _POINTWISE or self._chunk_size in (_VARIABLE, rows[1] - rows[0]):
+            return False
+        shortened = places - (0, _SLACK_BYTES)
+        return shortened[1] > shortened[0] and not isinstance(self._decode(rows, shortened), str)
 
     @property
     def _compressor(self) -> int:
@@ -132,7 +164,7 @@ class LazPoints:
         try:
             return list(lazrs.read_chunk_table_only(io.BytesIO(raw), lazrs.LazVlr(self.vlr)))
         except BaseException as error:
-            if not isinstance(error, lazrs.LazrsError) and not is_panic(error):
+            if not is_lazrs_failure(error):
                 raise
             raise InputError(
                 f"{self.name} is truncated or damaged: its chunk table cannot be read ({error})."

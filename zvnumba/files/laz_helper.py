@@ -25,18 +25,16 @@ def decode(shared: memoryview, vlr: bytes, table: list[Entry], size: int) -> str
         lazrs.decompress_points_with_chunk_table(
             shared[:packed], vlr, shared[packed : packed + size], table
         )
-    except lazrs.LazrsError as error:
-        return str(error)
     except BaseException as error:
-        if not is_panic(error):
+        if not is_lazrs_failure(error):
             raise
-        return str(error)
+        return str(error) or "no cause given"
     return None
 
 
-def is_panic(error: BaseException) -> bool:
-    """Tell a Rust panic, whose class cannot be imported, from other exceptions."""
-    return type(error).__name__ == "PanicException"
+def is_lazrs_failure(error: BaseException) -> bool:
+    """Tell an error of lazrs, or a Rust panic, whose class cannot be imported, from the rest."""
+    return type(error).__name__ in ("LazrsError", "PanicException")
 
 
 def _serve(library: str, descriptor: int) -> None:
