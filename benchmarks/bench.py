@@ -134,7 +134,8 @@ class Bench:
         self._figures += map(dict, rows)
         print(f"{'':<34}" + "".join(f"{name:>16}" for name in list(rows[0])[1:]))
         for label, *values in (row.values() for row in rows):
-            print(f"{label:<34}" + "".join(f"{value:>16,.2f}" for value in values), flush=True)
+            cells = ("-" if value is None else f"{value:,.2f}" for value in values)
+            print(f"{label:<34}" + "".join(f"{cell:>16}" for cell in cells), flush=True)
 
     def as_json(self) -> dict[str, Any]:
         def record(run: Run) -> dict[str, Any]:

@@ -39,7 +39,7 @@ SUITES = {
     "mesh": Suite(geometry.mesh, lambda data: data.mesh(5e6)),
     "streamlines": Suite(geometry.streamlines, _streamlines(10e6)),
     "streamline-memory": Suite(geometry.memory, _streamlines(10e6), _streamlines(100e6)),
-    "kernels": Suite(scans.kernels),
+    "kernels": Suite(scans.kernels, _scan(10e6)),
     "planning": Suite(large.planning),
     "distributed": Suite(large.distributed, _scan(50e6)),
     "scaling": Suite(large.scaling, Data.tiles),

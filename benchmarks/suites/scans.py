@@ -95,14 +95,14 @@ def zvtools(bench: Bench, scan: Input) -> None:
     """10 M points against zvtools convert building four coarse levels"""
     ours, theirs = bench.build("default", scan), None
     if binary := bench.peer("zvtools", "zvtools"):
-        grid = grid_of(bench.keep("model", scan))
+        chunk = grid_of(bench.keep("model", scan))["chunk"]
+        # 64 bins a chunk and no links between levels spare it work: it is slower on our bins.
         command = [binary, "convert", *scan.paths, bench.output]
         for option, values in {
-            "--chunk-shape": grid["chunk"],
-            "--bin-shape": grid["bin"],
-            "--coarsen": [1, 2, 2, 2],
+            "--chunk-shape": chunk,
+            "--bin-shape": [side / 4 for side in chunk],
+            "--coarsen": [2, 2, 2, 2],
             "--sparsity": [1, 1, 1, 1],
-            "--chunk-scale": [1, 2, 2, 2],
             "--cross-level-storage": ["none"],
         }.items():
             command += [option, ",".join(map(str, values))]
@@ -124,9 +124,15 @@ def tables(bench: Bench, scan: Input, files: list[Input]) -> None:
         bench.figure(f"{ours.name}: time over parsing plus 1.5 times LAS", ratio, most=1)
 
 
-def kernels(bench: Bench) -> None:
-    """kernels against NumPy and against the speed of copying memory"""
-    rows = max(round(1e6 * bench.options.scale), 1000)
-    report = measure(program("kernels.run", rows, bench.options.repeats)).report
+def kernels(bench: Bench, scan: Input) -> None:
+    """each kernel against NumPy and against copying memory"""
+    rows = max(scan.points // 10, 1000)
+    report = measure(program("kernels.run", *scan.paths, rows, bench.options.repeats)).report
     bench.figure("copying memory, bytes read and written", report["bandwidth"] / 1e9, "GB/s")
+    print(f"On one core, for inputs of the order of {rows:,} rows:")
     bench.table(report["kernels"])
+    if report["untimed"]:
+        print(f"Not timed: {', '.join(report['untimed'])}")
+    for problem in report["wrong"]:
+        print(problem)
+    bench.confirm("every kernel agrees with its NumPy twin", not report["wrong"])
