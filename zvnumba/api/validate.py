@@ -1,0 +1,38 @@
+"""Check a store against the format."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from zvnumba.errors import OptionError
+from zvnumba.progress import open_progress
+from zvnumba.store.locate import Location, open_backend
+from zvnumba.tasks import open_runner
+from zvnumba.validate.report import Check, Report
+from zvnumba.validate.run import run_checks
+
+__all__ = ["Check", "Report", "validate"]
+
+
+def validate(
+    store: Location,
+    level: int = 3,
+    strict: bool = False,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool = False,
+) -> Report:
+    """Check a store of any format generation, and return the report.
+
+    `level` is the depth: 1 structure, 2 metadata, 3 data, 4 geometry, 5 pyramid; each includes
+    those before it. `strict` makes errors of the rules that stores written by the reference
+    packages break. A damaged or missing store gives a report with errors, not an exception.
+    """
+    if isinstance(level, bool) or level not in range(1, 6):
+        raise OptionError(f"The validation level must be 1, 2, 3, 4 or 5, not {level!r}.")
+    backend = open_backend(store, storage_options)
+    runner = open_runner(workers, scheduler, open_progress(progress))
+    checks = run_checks(backend, int(level), strict, runner)
+    name = backend.url.rstrip("/").rpartition("/")[2] or backend.url
+    return Report(name, int(level), tuple(checks))

@@ -1,0 +1,1 @@
+"""Validation: a table of small named checks, and what runs them."""

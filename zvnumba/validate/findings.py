@@ -1,0 +1,119 @@
+"""Run checks and gather their verdicts, in memory that does not grow with the store."""
+
+from dataclasses import dataclass, field
+
+from zvnumba.errors import ResourceError, ZVError
+from zvnumba.validate.report import Check, Status, counted
+from zvnumba.validate.table import TABLE, Severity, Verdict
+
+SHOWN = 5
+"""Failures listed for one check on one level. The rest are counted."""
+
+CUT_SHORT = "could not be checked"
+
+_MESSAGE_LIMIT = 400
+_SURPRISES = (ArithmeticError, AttributeError, LookupError, MemoryError, TypeError, ValueError)
+
+
+@dataclass
+class _Tally:
+    count: int = 0
+    first: list[Verdict] = field(default_factory=list)
+
+
+class Findings:
+    """Verdicts tallied by check, level and outcome. Tasks return these, and `merge` joins them."""
+
+    def __init__(self, tier: int) -> None:
+        self.tier = tier
+        self._tallies: dict[tuple[str, int | None, int | None, Severity | None], _Tally] = {}
+
+    def examine(self, subject: object, level: int | None = None) -> None:
+        """Run every check that is for this kind of subject. Damage never raises."""
+        for rule in TABLE.values():
+            if rule.tier > self.tier or not isinstance(subject, rule.subject):
+                continue
+            try:
+                for verdict in rule.function(subject):
+                    self._add(rule.name, level, verdict)
+            except ResourceError:
+                raise  # A fault of the machine says nothing about the store.
+            except ZVError as error:
+                self._add(rule.name, level, Verdict(False, str(error), "error"))
+            except _SURPRISES as error:
+                self._add(rule.name, level, Verdict(False, f"{CUT_SHORT}: {error!r}", "error"))
+
+    def merge(self, other: "Findings") -> None:
+        for key, tally in other._tallies.items():
+            self._count(key, tally.count, tally.first)
+
+    def checks(self, strict: bool) -> list[Check]:
+        """Return the report's lines: by validation level, then root first, then in table order."""
+        rank = {name: position for position, name in enumerate(TABLE)}
+        failed = {key[:3] for key in self._tallies if key[3]}
+        lines = []
+        for key in sorted(
+            self._tallies,
+            key=lambda key: (TABLE[key[0]].tier, -1 if key[1] is None else key[1], rank[key[0]]),
+        ):
+            name, level, axis, severity = key
+            tally = self._tallies[key]
+            if severity:
+                hard = severity == "error" or (severity == "soft" and strict)
+                lines += _failures(name, "ERROR" if hard else "WARN", level, tally)
+            elif key[:3] not in failed:
+                lines.append(Check(name, "PASS", _where(level, axis=axis), _summary(tally)))
+        return lines
+
+    def _add(self, name: str, level: int | None, verdict: Verdict) -> None:
+        severity = None if verdict.passed else verdict.severity or TABLE[name].severity
+        self._count((name, level, verdict.axis, severity), 1, [verdict])
+
+    def _count(
+        self,
+        key: tuple[str, int | None, int | None, Severity | None],
+        count: int,
+        verdicts: list[Verdict],
+    ) -> None:
+        tally = self._tallies.setdefault(key, _Tally())
+        tally.count += count
+        tally.first += verdicts[: SHOWN - len(tally.first)]
+
+
+def _failures(name: str, status: Status, level: int | None, tally: _Tally) -> list[Check]:
+    lines = [
+        Check(name, status, _where(level, v.array, v.chunk, v.axis), _printable(v.message))
+        for v in tally.first
+    ]
+    if tally.count > len(lines):
+        rest = f"and {tally.count - len(lines):,} more like these"
+        lines.append(Check(name, status, _where(level), rest))
+    return lines
+
+
+def _summary(tally: _Tally) -> str:
+    verdict = tally.first[0]
+    if verdict.chunk is not None:
+        return f"holds in {counted(tally.count, 'cell')}"
+    rest = f" (and {tally.count - 1:,} more)" if tally.count > 1 else ""
+    return _printable(verdict.message) + rest
+
+
+def _where(
+    level: int | None,
+    array: str | None = None,
+    chunk: tuple[int, ...] | None = None,
+    axis: int | None = None,
+) -> str:
+    key = None if chunk is None else ".".join(map(str, chunk))
+    parts = {"level": level, "array": array, "chunk": key, "d": axis}
+    return _printable(
+        " ".join(f"{name}={part}" for name, part in parts.items() if part is not None)
+    )
+
+
+def _printable(text: str) -> str:
+    """Names and values come from the store: keep them short, and control codes off the screen."""
+    if len(text) > _MESSAGE_LIMIT:
+        text = f"{text[: _MESSAGE_LIMIT // 2]} ... {text[-_MESSAGE_LIMIT // 2 :]}"
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
