@@ -13,11 +13,15 @@ import numpy as np
 import pyproj
 from numpy.typing import ArrayLike
 
+from zvnumba.errors import OptionError
+from zvnumba.export.output import new_file
+
 WIDTH, DEPTH = 240.0, 180.0
 PULSES_PER_SQUARE_METRE = 13
 
 _ORIGIN = (512_000.0, 5_403_000.0, 310.0)
 _EPSG = 25832
+_SOFTWARE = "zvnumba demo"
 _OTHER, _GROUND, _SHRUB, _TREE, _BUILDING = 1, 2, 4, 5, 6
 _WATER, _ROAD, _WIRE, _BRIDGE = 9, 11, 14, 17
 _SUN = np.array([-0.5, -0.45, 0.74])
@@ -75,11 +79,12 @@ def _lane(y: ArrayLike) -> np.ndarray:
 def _waves(x: ArrayLike, y: ArrayLike, length: float, seed: int) -> np.ndarray:
     """Return smooth noise of about ±1 whose features are `length` across."""
     waves = np.random.default_rng(seed).uniform((0, 0, 3), (6.3, 6.3, 8), (6, 3))
-    east, north = np.float32(x) / length, np.float32(y) / length
-    return sum(
-        np.sin((east * np.cos(turn) + north * np.sin(turn)) * rate + phase) / 3
+    east, north = np.array([x, y], np.float32) / length
+    ripples = [
+        np.sin((east * np.cos(turn) + north * np.sin(turn)) * rate + phase)
         for turn, phase, rate in waves.astype(np.float32)
-    )
+    ]
+    return np.sum(ripples, axis=0) / 3
 
 
 def _terrain(x: ArrayLike, y: ArrayLike) -> np.ndarray:
@@ -278,7 +283,14 @@ def _lit(color: ArrayLike, east: ArrayLike, north: ArrayLike, up: ArrayLike) -> 
 
 
 def write_scan(path: Path, seed: int = 0) -> int:
-    """Write the village as LAS 1.4, compressed if `path` ends in .laz; return its point count."""
+    """Write the village as LAS 1.4, compressed if `path` ends in .laz; return its point count.
+
+    Only an earlier scan of the village is replaced.
+    """
+    if path.exists():
+        with path.open("rb") as file:
+            if _SOFTWARE.encode() not in file.read(128):
+                raise OptionError(f"{path} exists and is not the demo's. Name another folder.")
     village = _Village(seed)
     for feature in (village.buildings, village.trees, village.power_line, village.ground):
         feature()
@@ -293,7 +305,7 @@ def write_scan(path: Path, seed: int = 0) -> int:
 
     header = laspy.LasHeader(version="1.4", point_format=7)
     header.scales, header.offsets = np.full(3, 0.001), np.array(_ORIGIN)
-    header.creation_date, header.generating_software = date(2024, 5, 17), "zvnumba demo"
+    header.creation_date, header.generating_software = date(2024, 5, 17), _SOFTWARE
     header.global_encoding.gps_time_type = laspy.header.GpsTimeType.STANDARD
     header.add_crs(pyproj.CRS.from_epsg(_EPSG))
     scan = laspy.LasData(header)
@@ -304,5 +316,6 @@ def write_scan(path: Path, seed: int = 0) -> int:
     scan.intensity = (color.mean(1) * np.where(kind == _WATER, 2, 16) / returns[:, 1])[order]
     scan.scan_angle = (np.degrees(np.arctan(across / 150)) / 0.006)[order]
     scan.point_source_id = line[order] + 1
-    scan.write(path)
+    with new_file(path, True, None) as temporary:
+        scan.write(temporary)
     return len(xyz)

@@ -6,15 +6,18 @@ from dataclasses import dataclass
 
 import laspy
 import numpy as np
+import pandas as pd
 import psutil
 import pyproj
 import pytest
 from numpy.testing import assert_array_equal
 
 from tests.support.scans import by_laspy, make_scan, opened
+from tests.support.servers import http_server, s3_server
 from zvnumba.errors import InputError, OptionError
 from zvnumba.files.source import Batch, Links, Objects, Source
 from zvnumba.format.schema import Column, Schema, default_axes
+from zvnumba.store.locate import open_backend
 
 
 @dataclass
@@ -262,6 +265,51 @@ def test_objects_and_links_follow_each_other():
     assert table.attributes["size"].tolist() == [7, 8, 255]
     assert table.attributes["name"].tolist() == ["", "", "x"]
     assert [group.tolist() for group in table.groups] == [[4], [5]]
-    assert opened(parts, object_id="cell")[0].read(0, 6).object_ids.tolist() == [0, 4, 0, 0, 0, 0]
     with pytest.raises(InputError, match=r"a holds 3-D graph .* rows holds 3-D point cloud"):
         opened([parts[0], Rows({})])
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "ids", "keys"),
+    [
+        ([7, 3], [3, 9], [7, 3, 3, 9], None),
+        (["b", "c"], ["c", "a"], [1, 2, 2, 0], ["a", "b", "c"]),
+        ([7, 3], [-1, 7], [2, 1, 0, 2], [-1, 3, 7]),
+        ([7, 3], ["a", "7"], [1, 0, 2, 1], ["3", "7", "a"]),
+    ],
+)
+def test_an_id_column_names_the_same_objects_in_every_input(first, second, ids, keys):
+    frames = [pd.DataFrame({"x": 0.0, "y": 1.0, "cell": cells}) for cells in (first, second)]
+    source, _ = opened(frames, object_id="cell")
+    assert source.read(0, 4).object_ids.tolist() == ids
+    assert (source.objects() and source.objects().attributes["cell"].tolist()) == keys
+
+
+def test_gaps_in_large_integers_stay_gaps():
+    columns = pd.array([2**60, None], "Int64"), pd.array([2**61, 5], "Int64")
+    source, _ = opened([pd.DataFrame({"x": 0.0, "y": 1.0, "id": ids}) for ids in columns[::-1]])
+    missing = source.schema.columns[0].missing
+    assert source.read(0, 4).attributes["id"].tolist() == [2**61, 5, 2**60, missing]
+
+
+def test_scans_in_a_bucket_and_over_http(tmp_path):
+    keys = ["survey/a.las", "survey/b.laz", "survey/old/c.laz"]
+    paths = [make_scan(tmp_path / key, seed=seed) for seed, key in enumerate(keys)]
+    expected = np.vstack([by_laspy(path).positions for path in paths])
+    with s3_server() as server:
+        for key, path in zip(keys, paths, strict=True):
+            open_backend(server.bucket, server.options).put(key, path.read_bytes())
+        for pattern, rows in {
+            "survey": slice(None),
+            "survey/*.laz": slice(500, 1000),
+            "**/?.laz": slice(500, None),
+        }.items():
+            source, _ = opened(f"{server.bucket}/{pattern}", storage_options=server.options)
+            assert_array_equal(source.read(0, source.count).positions, expected[rows])
+            assert not source.rereadable
+    with http_server(tmp_path) as server:
+        source, _ = opened([f"{server.url}/{key}?signature=secret" for key in keys])
+        assert_array_equal(pickle.loads(pickle.dumps(source)).read(0, 1500).positions, expected)
+        assert "secret" not in source.locate(0)
+        with pytest.raises(InputError, match=r"none\.laz does not exist"):
+            opened(f"{server.url}/none.laz")

@@ -109,6 +109,34 @@ def opened(inputs, *, object_id=None, storage_options=None, **options):
         storage_options=storage_options or {},
         position_columns=None,
         object_id=object_id,
+        attributes=options.get("attributes"),
+        memory=1 << 30,
+        map=lambda label, function, items: [function(item) for item in items],
         note=notes.append,
     )
     return open_inputs(inputs, context, **options), "\n".join(notes)
+
+
+def assert_same_records(path, original):
+    """Require the original's records in any order, its form, and a true header."""
+    ours, theirs = laspy.read(path), laspy.read(original)
+    assert ours.points.array.dtype == theirs.points.array.dtype
+    assert_array_equal(sorted_rows(ours.points.array), sorted_rows(theirs.points.array))
+    assert _form(ours) == _form(theirs)
+    assert_array_equal(ours.header.mins, ours.xyz.min(axis=0))
+    assert_array_equal(ours.header.maxs, ours.xyz.max(axis=0))
+    returns = np.bincount(ours.return_number, minlength=6)
+    assert_array_equal(ours.header.number_of_points_by_return[:5], returns[1:6])
+
+
+def _form(scan):
+    header = scan.header
+    records = [
+        (record.user_id, record.record_id, record.record_data_bytes())
+        for record in [*header.vlrs, *(header.evlrs or ())]
+        if record.user_id != "copc"
+    ]
+    return (
+        *(header.version, header.point_format.id, header.global_encoding.value, header.uuid),
+        *(header.scales.tolist(), header.offsets.tolist(), sorted(records)),
+    )

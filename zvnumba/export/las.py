@@ -183,7 +183,8 @@ class _Writer:
             move.slot.column.name for move in fields.standard
         }:
             self._slots[name].pack(records, np.ones(1, np.uint8))
-        self._returns += np.bincount(self._slots["return_number"].unpack(records), minlength=16)
+        returns = self._slots["return_number"].unpack(records, np.empty(len(records), np.uint8))
+        self._returns += np.bincount(returns, minlength=16)
         self.count += len(records)
         return records.reshape(-1)
 

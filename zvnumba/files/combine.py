@@ -58,7 +58,7 @@ class JoinedSource(Source):
         steps = [part.resolution for part in parts if part.resolution]
         if len(steps) == len(parts):
             self.resolution = tuple(map(min, zip(*steps, strict=True)))
-        self._shifts = join_topology.id_shifts(parts, keep=context.object_id is not None)
+        self._renumber = join_topology.renumberings(parts, context.object_id is not None)
         self._recodings: dict[tuple[int, str], np.ndarray | None] = {}
 
     def read(self, start: int, stop: int) -> Batch:
@@ -99,7 +99,7 @@ class JoinedSource(Source):
         return join_topology.links(self.parts, self.starts)
 
     def objects(self) -> Objects | None:
-        return join_topology.objects(self.parts, self._shifts)
+        return join_topology.objects(self.parts, self._renumber)
 
     def locate(self, row: int) -> str:
         index = self._part_at(row)
@@ -135,9 +135,7 @@ class JoinedSource(Source):
                 self._recodings[key] = recoding(own, column)
             codes = self._recodings.get(key)
             values[column.name] = convert(batch.attributes[own.name], own, column, codes, part.name)
-        ids = batch.object_ids
-        if ids is not None and self._shifts[index]:
-            ids = ids + self._shifts[index]
+        ids = None if batch.object_ids is None else self._renumber[index](batch.object_ids)
         positions = exactly(batch.positions, self.schema.dtype, f"{part.name}: a position")
         return Batch(positions, values, ids)
 

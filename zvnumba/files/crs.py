@@ -4,6 +4,7 @@ pyproj is imported only when two inputs spell their systems differently.
 """
 
 from collections.abc import Callable, Sequence
+from math import isclose
 from typing import Any
 
 import numpy as np
@@ -93,7 +94,7 @@ def _same(first: Crs, second: Crs) -> bool:
         if (a.is_projected, a.is_geographic) != (b.is_projected, b.is_geographic):
             return False
         steps = [system.axis_info[0].unit_conversion_factor for system in (a, b)]
-        if not np.isclose(*steps, rtol=1e-9, atol=0):
+        if not isclose(*steps):
             return False
         named_alike = "id" in first and first["id"] == second.get("id")
         return (named_alike or _same_datum(a, b)) and (not a.is_projected or _same_map(a, b))

@@ -154,7 +154,8 @@ def _suffix(key: str) -> str:
 
 def _reader_of(key: str) -> str | None:
     if _suffix(key) == "gz":
-        return "text" if _suffix(key[:-3]) in _TEXT else None
+        reader = READERS.get(_suffix(key[:-3]))
+        return reader if reader in ("text", "swc", "obj") else None
     return READERS.get(_suffix(key))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from itertools import groupby
-from typing import Any
+from typing import Any, cast
 
 from zvnumba.errors import InputError, OptionError
 from zvnumba.files.combine import JoinedSource
@@ -32,6 +32,8 @@ def open_inputs(
     `inputs` is one of these or a list of them. With `edges` they are the nodes of a graph.
     `open_store` reads an input that is a Zarr Vectors store.
     """
+    if edges is not None:
+        context = cast(Context, _EveryColumn(context))
     parts: list[Source] = []
     empty: list[str] = []
     for located, run in groupby(_items(inputs), lambda item: isinstance(item, _LOCATION)):
@@ -52,6 +54,18 @@ def open_inputs(
         nodes = parts[0] if len(parts) == 1 else JoinedSource(parts, context)
         parts = [_reader("graph_tables").open(nodes, edges, context)]
     return JoinedSource(parts, context, [attributes] if isinstance(attributes, str) else attributes)
+
+
+class _EveryColumn:
+    """A context in which readers skip no column: edges may name nodes by one that is not kept."""
+
+    attributes = None
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
 
 
 def _items(inputs: Any) -> list[Any]:

@@ -1,7 +1,7 @@
 """The links and object tables of inputs that are joined end to end."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -17,22 +17,49 @@ T = TypeVar("T")
 _SCAN_ROWS = 1 << 20
 
 
-def id_shifts(parts: Sequence[Source], keep: bool) -> list[int]:
-    """Return what to add to each part's object ids, so that they follow those before it.
+@dataclass(frozen=True)
+class Renumbering:
+    """Turns a part's object ids into the whole's: `old[i]` into `new[i]`, or else by a `shift`."""
 
-    Ids that the user gave stay as they are: with `keep`, and on points with no object table.
+    shift: int = 0
+    old: np.ndarray | None = None
+    new: np.ndarray | None = None
+
+    def __call__(self, ids: np.ndarray) -> np.ndarray:
+        if self.old is not None and self.new is not None:
+            return self.new[np.searchsorted(self.old, ids)]
+        return ids + self.shift if self.shift else ids
+
+
+def renumberings(parts: Sequence[Source], from_column: bool) -> list[Renumbering]:
+    """Number each part's objects after those before it.
+
+    Points whose ids the user gave, `from_column` or with no object table, share their objects.
     """
+    schema = parts[0].schema
+    if len(parts) == 1 or not schema.has_objects:
+        return [Renumbering()] * len(parts)
+    tables = [part.objects() for part in parts]
+    if schema.geometry == "point_cloud":
+        if not any(tables):
+            return [Renumbering()] * len(parts)
+        if from_column:
+            return _by_key(parts, tables)
     shifts = [0]
-    for part in parts[:-1]:
-        span = 0
-        if part.schema.has_objects and not keep:
-            table = part.objects()
-            if table is not None or part.schema.geometry != "point_cloud":
-                span = int((table or _scanned(part)).ids.max(initial=-1)) + 1
-        shifts.append(shifts[-1] + span)
+    for part, table in zip(parts[:-1], tables, strict=False):
+        shifts.append(shifts[-1] + int((table or _scanned(part)).ids.max(initial=-1)) + 1)
     if shifts[-1] >= 1 << 62:
         raise InputError(f"The object ids before {parts[-1].name} leave no room for its own.")
-    return shifts
+    return [Renumbering(shift) for shift in shifts]
+
+
+def _by_key(parts: Sequence[Source], tables: Sequence[Objects | None]) -> list[Renumbering]:
+    """Unite parts that each numbered the words of the id column, and kept them as an attribute."""
+    complete = [table or _scanned(part) for table, part in zip(tables, parts, strict=True)]
+    keys = [next(iter(table.attributes.values()), table.ids) for table in complete]
+    _, numbers = np.unique(np.concatenate(keys), return_inverse=True)
+    pieces = np.split(numbers, np.cumsum([len(own) for own in keys[:-1]]))
+    return [Renumbering(0, table.ids, new) for table, new in zip(complete, pieces, strict=True)]
 
 
 def links(parts: Sequence[Source], starts: np.ndarray) -> Links | None:
@@ -60,13 +87,13 @@ def links(parts: Sequence[Source], starts: np.ndarray) -> Links | None:
     return Links(joined.rows, values, columns)
 
 
-def objects(parts: Sequence[Source], shifts: Sequence[int]) -> Objects | None:
-    """Return all objects under their shifted ids. The groups of each part stay its own."""
+def objects(parts: Sequence[Source], renumber: Sequence[Renumbering]) -> Objects | None:
+    """Return all objects under their new ids. The groups of each part stay its own."""
     tables = [part.objects() for part in parts]
     if all(table is None for table in tables):
         return None
     complete = [table or _scanned(part) for table, part in zip(tables, parts, strict=True)]
-    joined = complete[0] if len(parts) == 1 else _join(parts, complete, shifts)
+    joined = complete[0] if len(parts) == 1 else _join(parts, complete, renumber)
     return replace(
         joined,
         attributes=_named(joined.attributes, parts[0].name),
@@ -75,19 +102,26 @@ def objects(parts: Sequence[Source], shifts: Sequence[int]) -> Objects | None:
     )
 
 
-def _join(parts: Sequence[Source], tables: Sequence[Objects], shifts: Sequence[int]) -> Objects:
+def _join(
+    parts: Sequence[Source], tables: Sequence[Objects], renumber: Sequence[Renumbering]
+) -> Objects:
+    if renumber[0].new is not None:
+        # Where a part's keys could serve as ids, they are still the keys of the whole.
+        key, sample = next(item for table in tables for item in table.attributes.items())
+        kind = str if sample.dtype.kind == "U" else np.int64
+        tables = [t if t.attributes else Objects(t.ids, {key: t.ids.astype(kind)}) for t in tables]
     named = [(part.name, table) for part, table in zip(parts, tables, strict=True)]
     for name, table in named:
         if table.fragment_attributes:
             raise InputError(f"{name} has fragment attributes, so it cannot join other inputs.")
-    moved = list(zip(tables, shifts, strict=True))
-    # Ids that were kept may recur: the first part to list an object describes it.
-    ids, rows = np.unique(np.concatenate([t.ids + shift for t, shift in moved]), return_index=True)
+    moved = list(zip(tables, renumber, strict=True))
+    # The first part to list a shared object describes it.
+    ids, rows = np.unique(np.concatenate([new(t.ids) for t, new in moved]), return_index=True)
     attributes = join_tables([(name, len(t.ids), t.attributes) for name, t in named], "object")
     return Objects(
         ids,
         {key: values[rows] for key, values in attributes.items()},
-        tuple(group + shift for table, shift in moved for group in table.groups),
+        tuple(new(group) for table, new in moved for group in table.groups),
         join_tables([(name, len(t.groups), t.group_attributes) for name, t in named], "group"),
     )
 

@@ -91,7 +91,7 @@ class LasSource(Source):
                 scaled = integers[:, axis] * layout.scale[axis]
                 np.add(scaled, layout.offset[axis], out=positions[rows, axis])
             for slot in self.slots:
-                values[slot.column.name][rows] = slot.unpack(records[rows])
+                slot.unpack(records[rows], values[slot.column.name][rows])
         for slot in self.slots:
             if slot.column.name in self._applied and slot.scaling:
                 values[slot.column.name] *= slot.scaling[0]

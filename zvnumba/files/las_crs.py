@@ -156,7 +156,7 @@ def _projected(keys: Keys) -> Any:
     from pyproj.crs import CoordinateOperation, ProjectedCRS
 
     if code := _code(keys, _CONVERSION):
-        conversion = CoordinateOperation.from_epsg(code)
+        conversion: Any = CoordinateOperation.from_epsg(code)
     else:
         method = _METHODS[keys[_METHOD]]
         metres = _UNITS[keys.get(_LINEAR_UNIT, 9001)][1]

@@ -8,6 +8,7 @@ import struct
 from base64 import b64decode, b64encode
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -90,7 +91,8 @@ class Record:
 
     @classmethod
     def from_json(cls, value: dict[str, Any]) -> "Record":
-        return cls(**value | {"data": b64decode(value["data"])})
+        data = b64decode(value["data"])
+        return cls(value["user"], value["id"], value["description"], data, value["extended"])
 
 
 @dataclass(frozen=True)
@@ -130,12 +132,14 @@ def read_header(fetch: Fetch, size: int, name: str) -> Header:
         )
     if start > size:
         raise truncated(name, size, f"before its points, which start at byte {start:,}")
-    scales, offsets = fields["scales"], fields["offsets"]
-    if not (np.isfinite(scales).all() and scales.all() and np.isfinite(offsets).all()):
-        raise InputError(
-            f"{name} is damaged: scales {scales.tolist()} and offsets {offsets.tolist()} "
-            "must be finite, and no scale zero, for positions to be finite and distinct."
-        )
+    for axis, scale, offset in zip(
+        "xyz", fields["scales"].tolist(), fields["offsets"].tolist(), strict=True
+    ):
+        if not scale or not isfinite(abs(scale) * 2**31 + abs(offset)):
+            raise InputError(
+                f"{name} is damaged: with scale {scale} and offset {offset}, its {axis} would be "
+                f"{'NaN or infinite' if scale else 'the same for every point'}."
+            )
     if start > len(head):
         head = fetch(0, min(start, MAX_RECORD_BYTES))
 

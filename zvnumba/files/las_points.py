@@ -3,7 +3,6 @@
 Fields have laspy's names, except that red, green and blue are the one field `color`.
 """
 
-import re
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from zvnumba.files.source import Field
+from zvnumba.files.values import is_label
 from zvnumba.format.schema import Column
 
 POSITION_BYTES = 12
@@ -55,10 +55,6 @@ EXTRA_TYPES = tuple(
 )
 UNDOCUMENTED = "ExtraBytes"
 _EXTREMES, _SCALED, _SHIFTED = 6, 8, 16
-_LABEL = re.compile(
-    r"(?i:class|label|flag|segment|instance|cluster|species|(\b|_)(id|index|type)(\b|_))"
-    r"|[a-z]I[dD]\b"
-)
 
 
 @dataclass(frozen=True)
@@ -91,12 +87,16 @@ class Slot:
         values = records[:, self.field.offset : self.end].view(self.column.dtype)
         return values if self.column.shape else values[:, 0]
 
-    def unpack(self, records: np.ndarray) -> np.ndarray:
-        values = self.view(records).copy()
+    def unpack(self, records: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Fill `out` with the field's values, and return it."""
+        values = self.view(records)
+        # Channel by channel: NumPy is slow over a short last axis.
+        for channel in np.ndindex(self.column.shape):
+            out[:, *channel] = values[:, *channel]
         if self.field.bits:
-            values >>= self.field.shift
-            values &= (1 << self.field.bits) - 1
-        return values
+            out >>= self.field.shift
+            out &= (1 << self.field.bits) - 1
+        return out
 
     def pack(self, records: np.ndarray, values: np.ndarray) -> None:
         """Store `values`, which must fit, in `records`, whose bits must still be zero."""
@@ -141,7 +141,7 @@ def extra_slot(descriptor: bytes, offset: int) -> Slot:
         raise ValueError(f"its extra field {name!r} has the unknown type {code}")
     width, kind = divmod(code + 9, 10) if code else (options, 0)
     dtype = EXTRA_TYPES[kind]
-    label = code == 0 or (dtype.kind != "f" and bool(_LABEL.search(name)))
+    label = code == 0 or (dtype.kind != "f" and is_label(name))
     column = Column(name or UNDOCUMENTED, dtype, _shape(width), label=label)
     return Slot(column, Field(offset), descriptor)
 

@@ -16,7 +16,7 @@ import threading
 import weakref
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import lazrs
 import numpy as np
@@ -72,7 +72,7 @@ class _Remote(Decoder):
             start_new_session=True,
         )
         self._stop = weakref.finalize(self, _stop, self._process, self._file, self._owner)
-        marshal.load(self._process.stdout)
+        self._answer()
 
     @property
     def usable(self) -> bool:
@@ -82,7 +82,7 @@ class _Remote(Decoder):
         try:
             marshal.dump((len(self._memory), vlr, table, size), self._process.stdin)
             self._process.stdin.flush()
-            answer: str | None = marshal.load(self._process.stdout)
+            return self._answer()
         except (EOFError, BrokenPipeError):
             status = self._process.wait()
             self._stop()
@@ -94,7 +94,9 @@ class _Remote(Decoder):
         except BaseException:
             self._stop()  # Its answer would be taken for that of the next request.
             raise
-        return answer
+
+    def _answer(self) -> str | None:
+        return cast(str | None, marshal.load(self._process.stdout))
 
     def _allocate(self, size: int) -> np.ndarray:
         self._file.truncate(size)

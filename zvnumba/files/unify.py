@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from zvnumba.errors import InputError
+from zvnumba.files.values import narrowest
 from zvnumba.format.schema import Column
 
 
@@ -52,13 +53,13 @@ def common_column(owned: Sequence[tuple[str, Column]], absent: bool) -> Column:
             )
     label = all(column.label for column in columns)
     if first.categories is None:
-        return replace(first, dtype=common_dtype(c.dtype for c in columns), label=label)
+        dtype = common_dtype(column.dtype for column in columns)
+        marks = [c.missing for c in columns if c.missing is not None and dtype.kind != "f"]
+        return replace(first, dtype=dtype, missing=min(marks, default=None), label=label)
     words = {word for column in columns for word in column.categories or ()}
     categories = tuple(sorted(words, key=lambda word: (isinstance(word, str), word)))
-    if absent or any(column.missing is not None for column in columns):
-        dtype, missing = np.min_scalar_type(-len(categories) - 1), -1
-    else:
-        dtype, missing = np.min_scalar_type(len(categories)), None
+    missing = -1 if absent or any(column.missing is not None for column in columns) else None
+    dtype = narrowest(missing or 0, len(categories)) or np.dtype("<i8")
     return replace(first, dtype=dtype, categories=categories, missing=missing, label=label)
 
 
@@ -81,12 +82,17 @@ def convert(
     values: np.ndarray, own: Column, common: Column, codes: np.ndarray | None, owner: str
 ) -> np.ndarray:
     """Return an input's `values` as the `common` column holds them; `codes` is their `recoding`."""
-    if codes is None:
-        return exactly(values, common.dtype, f"{owner}: the attribute {own.name!r}")
-    index = values.astype(np.int64)
-    if own.missing is not None:
-        index[values == own.missing] = -1
-    return codes[index]
+    what = f"{owner}: the attribute {own.name!r}"
+    if codes is None and own.missing == common.missing:
+        return exactly(values, common.dtype, what)
+    gaps = np.zeros(values.shape, bool) if own.missing is None else values == own.missing
+    if codes is not None:
+        return codes[np.where(gaps, -1, values.astype(np.int64))]
+    result = exactly(np.where(gaps, 0, values), common.dtype, what)
+    if common.missing is not None and (result[~gaps] == common.missing).any():
+        raise InputError(f"{what} holds {common.missing}, which marks gaps in another input.")
+    result[gaps] = fill_value(common)
+    return result
 
 
 def join_tables(
