@@ -148,3 +148,48 @@ def parents_first(parents: np.ndarray) -> np.ndarray:
             high = filled - 1 - step
             order[low + step], order[high] = order[high], order[low + step]
     return order
+
+
+@kernel
+def walk_lists(
+    data: np.ndarray, layout: np.ndarray, big_endian: bool, sizes: np.ndarray
+) -> tuple[int, int]:
+    """Follow PLY records through uint8 `data`, noting in `sizes` how many items each property has.
+
+    `layout` has a row per property: the bytes of its count, 0 for a scalar, and of an item. Stops
+    at a record that does not end within `data`, or a full `sizes`. Returns (records, bytes) passed.
+    """
+    passed = 0
+    for record in range(len(sizes)):
+        at = passed
+        for field in range(len(layout)):
+            head = layout[field, 0]
+            if at + head > len(data):
+                return record, passed
+            items = 0 if head else 1
+            for place in range(head):
+                byte = np.int64(data[at + (place if big_endian else head - 1 - place)])
+                items = min(items * 256 + byte, 1 << 40)
+            sizes[record, field] = items
+            at += head + items * layout[field, 1]
+        if at > len(data):
+            return record, passed
+        passed = at
+    return len(sizes), passed
+
+
+@kernel
+def gather_list(data: np.ndarray, layout: np.ndarray, sizes: np.ndarray, wanted: int) -> np.ndarray:
+    """Return the bytes of all items of property `wanted`, in records that `walk_lists` passed."""
+    out = np.empty(sizes[:, wanted].sum() * layout[wanted, 1], np.uint8)
+    at = filled = 0
+    for record in range(len(sizes)):
+        for field in range(len(layout)):
+            at += layout[field, 0]
+            length = sizes[record, field] * layout[field, 1]
+            if field == wanted:
+                for place in range(length):
+                    out[filled + place] = data[at + place]
+                filled += length
+            at += length
+    return out

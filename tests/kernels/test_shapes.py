@@ -6,8 +6,10 @@ from zvkernels.shapes import (
     count_delimiters,
     drop_delimiters,
     first_in_cycle,
+    gather_list,
     gather_track_rows,
     parents_first,
+    walk_lists,
     walk_tracks,
     weld,
 )
@@ -83,3 +85,28 @@ def test_welding_matches_unique(count, width, seed):
     numbers, firsts = weld(keys)
     assert np.array_equal(firsts, np.sort(np.unique(keys, axis=0, return_index=True)[1]))
     assert np.array_equal(keys[firsts][numbers], keys)
+
+
+@given(st.lists(st.sampled_from([0, 1, 2, 4]), min_size=1, max_size=3), st.booleans(), seeds)
+def test_lists_are_walked_and_gathered(heads, big_endian, seed):
+    rng = np.random.default_rng(seed)
+    layout = np.array([[head, rng.choice([1, 4])] for head in heads])
+    sizes = np.where(layout[:, 0], rng.integers(0, 5, (6, len(heads))), 1)
+    items = [[rng.bytes(n) for n in record * layout[:, 1]] for record in sizes]
+    order = "big" if big_endian else "little"
+    records = [
+        b"".join(
+            int(n if head else 0).to_bytes(head, order) + item
+            for head, n, item in zip(heads, counts, own, strict=True)
+        )
+        for counts, own in zip(sizes, items, strict=True)
+    ]
+    data, ends = np.frombuffer(b"".join(records), np.uint8), np.cumsum([0, *map(len, records)])
+    found = np.empty_like(sizes)
+    for size in range(len(data) + 1):
+        whole = np.searchsorted(ends, size, "right") - 1
+        assert walk_lists(data[:size], layout, big_endian, found) == (whole, ends[whole])
+    assert np.array_equal(found, sizes)
+    for field in range(len(heads)):
+        expected = b"".join(record[field] for record in items)
+        assert gather_list(data, layout, sizes, field).tobytes() == expected

@@ -32,7 +32,7 @@ class Loaded:
 
     def __init__(self, inputs, folder, edges=None, **settings):
         context = Lender(folder, **settings)
-        self.source = open_inputs(inputs, context, edges=edges)
+        self.source = open_inputs(inputs, context, edges=edges, attributes=context.attributes)
         batch = self.source.read(0, self.source.count)
         self.positions, self.attributes, self.ids = (
             batch.positions,
@@ -103,3 +103,14 @@ def raw_trx(path):
                 values = np.frombuffer(archive.read(name), dtype.replace("bit", "bool"))
                 arrays[stem.strip()] = values.reshape(-1, *map(int, width))
         return json.loads(archive.read("header.json")), arrays
+
+
+def as_set(positions, rows):
+    """Return links as sorted rows of coordinates, which do not depend on the order of vertices."""
+    flat = positions[rows].reshape(len(rows), rows.shape[1] * positions.shape[1])
+    return flat[np.lexsort(flat.T)]
+
+
+def by_position(positions, rows, values):
+    """Return `values`, a row per link, in the order of `as_set`."""
+    return values[np.lexsort(positions[rows].reshape(len(rows), -1).T)]

@@ -157,7 +157,7 @@ def _affine(header: dict[str, Any], derive: Any, name: str) -> np.ndarray:
 
 
 def _columns(fields: np.ndarray, total: int, rest: str, name: str) -> tuple[Column, ...]:
-    """Name `total` values. A field is a name, then perhaps NUL and a width; `rest` takes any left."""
+    """Name `total` values. A field is a name, perhaps with NUL and a width; `rest` is any left."""
     if total < 0:
         raise InputError(f"{name} is damaged: its header gives {total} as the number of {rest}.")
     widths: dict[str, int] = {}
