@@ -1,0 +1,97 @@
+"""The header of a PLY file: its encoding, and the elements that follow with their properties."""
+
+import codecs
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from zvnumba.errors import InputError
+from zvnumba.files.text_decode import as_utf8
+from zvnumba.store.backend import Backend
+
+MAX_HEADER = 1 << 22
+
+TYPES = {
+    "char": "i1",
+    "uchar": "u1",
+    "short": "i2",
+    "ushort": "u2",
+    "int": "i4",
+    "uint": "u4",
+    "float": "f4",
+    "double": "f8",
+}
+"""The types of the PLY specification."""
+
+_SIZED = re.compile(r"u?int(8|16|32|64)|float(32|64)")
+_BYTE_ORDERS = {"ascii": None, "binary_little_endian": "<", "binary_big_endian": ">"}
+_END = re.compile(rb"^[ \t]*end_header[ \t]*(\r?\n|\Z)", re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class Property:
+    """A value of `dtype`, in the file's byte order; with a `count_dtype`, a list of them."""
+
+    name: str
+    dtype: np.dtype[Any]
+    count_dtype: np.dtype[Any] | None = None
+
+
+@dataclass(frozen=True)
+class Element:
+    name: str
+    count: int
+    properties: list[Property] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class PlyHeader:
+    """`byte_order` is None for ASCII. The header takes `size` bytes and `lines` lines."""
+
+    byte_order: str | None
+    elements: list[Element]
+    size: int
+    lines: int
+
+
+def read_header(backend: Backend, key: str, name: str) -> PlyHeader:
+    head = backend.get(key, 0, 1 << 14) or b""
+    if head.removeprefix(codecs.BOM_UTF8)[:3].lower() != b"ply":
+        raise InputError(f"{name} is not a PLY file: it does not start with 'ply'.")
+    end = _END.search(head)
+    if end is None or not end[1]:
+        end = _END.search(head := backend.get(key, 0, MAX_HEADER) or b"")
+    if end is None:
+        raise InputError(f"{name} is truncated or damaged: its header has no 'end_header'.")
+    lines = as_utf8(head[: end.start()]).decode().split("\n")
+    encoding = None
+    elements: list[Element] = []
+    for number, line in enumerate(lines[1:], 2):
+        order = _BYTE_ORDERS.get(encoding or "") or "<"
+        match line.split():
+            case [] | ["comment" | "obj_info", *_]:
+                pass
+            case ["format", word, _] if word in _BYTE_ORDERS:
+                encoding = word
+            case ["element", title, count] if count.isdecimal() and len(count) < 19 and encoding:
+                elements.append(Element(title, int(count)))
+            case ["property", "list", counter, kind, title] if elements and _known(counter, kind):
+                types = _dtype(kind, order), _dtype(counter, order)
+                elements[-1].properties.append(Property(title, *types))
+            case ["property", kind, *title] if elements and title and _known(kind):
+                elements[-1].properties.append(Property(" ".join(title), _dtype(kind, order)))
+            case _:
+                raise InputError(f"{name}, line {number}: {line.strip()[:80]!r} is not valid PLY.")
+    if encoding is None:
+        raise InputError(f"{name} is damaged: its header has no 'format' line.")
+    return PlyHeader(_BYTE_ORDERS[encoding], elements, end.end(), len(lines))
+
+
+def _known(*kinds: str) -> bool:
+    return all(kind in TYPES or _SIZED.fullmatch(kind) for kind in kinds)
+
+
+def _dtype(kind: str, order: str) -> np.dtype[Any]:
+    return np.dtype(TYPES.get(kind, kind)).newbyteorder(order)  # type: ignore[call-overload]

@@ -1,0 +1,84 @@
+"""Fixed-size binary records in a file, as a table: the rows of NPY and of binary PLY."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from zvnumba.buffers import reuse
+from zvnumba.errors import InputError
+from zvnumba.files.table import Block, Part, Table
+from zvnumba.files.values import Profile, as_values, merged, profile_of
+from zvnumba.store.backend import Backend
+
+_BLOCK_BYTES = 1 << 20
+_REMOTE_BLOCK_BYTES = 1 << 24
+
+Place = tuple[np.dtype[Any], int, int]
+"""A column's type (with its row shape), its first byte in the file, and the bytes between rows."""
+
+
+class _Records(Part):
+    def __init__(
+        self, backend: Backend, key: str, name: str, rows: int, places: Mapping[str, Place]
+    ) -> None:
+        self.rows, self.cheap = rows, backend.is_local
+        self._backend, self._key, self._name, self._places = backend, key, name, places
+
+    def breaks(self) -> Sequence[int]:
+        return range(0, self.rows, 1 << 16)
+
+    def read(self, start: int, stop: int, names: Sequence[str]) -> Iterator[Block]:
+        places = {name: self._places[name] for name in names}
+        # Columns that interleave are read together; those of a column-major array are not.
+        bands: list[list[str]] = []
+        for name in sorted(places, key=lambda name: places[name][1]):
+            if not bands or places[name][1] >= sum(places[bands[-1][0]][1:]):
+                bands.append([])
+            bands[-1].append(name)
+        size = _BLOCK_BYTES if self.cheap else _REMOTE_BLOCK_BYTES
+        step = max(size // sum(places[band[0]][2] for band in bands), 256)
+        for first in range(start, stop, step):
+            rows, block = min(step, stop - first), {}
+            for index, band in enumerate(bands):
+                (_, low, stride), (last, high, _) = places[band[0]], places[band[-1]]
+                length = (rows - 1) * stride + high + last.itemsize - low
+                raw = reuse(f"records {index}", length, np.uint8)
+                if self._backend.read_into(self._key, low + first * stride, raw) != length:
+                    raise InputError(f"{self._name} was cut short while it was being read.")
+                for name in band:
+                    dtype, offset, _ = places[name]
+                    view = np.ndarray(rows, [("", dtype)], raw, offset - low, (stride,))["f0"]
+                    block[name] = as_values(view, f"{self._name}: {name!r}")
+            yield block
+
+
+def record_table(
+    backend: Backend,
+    key: str,
+    name: str,
+    rows: int,
+    places: Mapping[str, Place],
+    locate: Callable[[int], str],
+) -> Table:
+    """Return the table of `rows` records, having checked that the file holds them all."""
+    size = backend.size(key) or 0
+    end = max(first + (rows - 1) * step + dtype.itemsize for dtype, first, step in places.values())
+    if rows and size < end:
+        raise InputError(
+            f"{name} is truncated: its {rows:,} rows need {end:,} bytes, but it has {size:,}."
+        )
+    part = _Records(backend, key, name, rows, places)
+    profiles = {}
+    for column, (dtype, _, _) in places.items():
+        what = f"{name}: {column!r}"
+        if len(dtype.shape) > 1 or not dtype.itemsize:
+            raise InputError(f"{what} has rows of shape {dtype.shape}, which a store cannot hold.")
+        if not rows or (dtype.base.kind in "biuf" and dtype.base.itemsize <= 8):
+            profiles[column] = Profile(dtype.base.newbyteorder("<"), dtype.shape)
+        else:
+            blocks = part.read(0, rows, [column])
+            profiles[column] = merged((profile_of(block[column]) for block in blocks), what)
+    stamp = f"{backend.url}/{key} {backend.stamp(key)}"
+    return Table(name, profiles, [part], partial(str, stamp), locate)

@@ -1,0 +1,289 @@
+"""CSV, TSV, XYZ, PTS and TXT tables: cut into pieces, parsed in parallel, and kept in scratch.
+
+Pieces are cut at fixed offsets, so nothing depends on the workers. A piece is parsed once, unless
+a later one shows that a column of numbers is text.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from zvnumba.errors import InputError, StoreError
+from zvnumba.files.columns import Choose, Roles, all_columns
+from zvnumba.files.source import Context, Source
+from zvnumba.files.staged import Staged, folder, profiles_of, restage, stage
+from zvnumba.files.table import Table
+from zvnumba.files.table_source import point_source
+from zvnumba.files.text_decode import TextFile, as_utf8, legacy_note, open_text
+from zvnumba.files.text_dialect import MAX_LINE, Dialect, sniff, too_long
+from zvnumba.files.text_parse import LINE, FaultError, Parser
+from zvnumba.files.values import NO_ROWS, narrowest
+from zvnumba.store.backend import Backend
+
+_PIECE_BYTES = 1 << 23
+_PEEK_BYTES = 1 << 12
+_FIRST_PIECES = 32
+"""Parsed before all others, so that a column with too many texts is refused early."""
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """The lines of a file that start in `[start, stop)`; byte `first` starts a line."""
+
+    backend: Backend
+    key: str
+    first: int
+    start: int
+    stop: int
+
+    def load(self) -> bytes:
+        start = self.start if self.start == self.first else self._line_start(self.start)
+        length = self._line_start(self.stop) - start
+        data = self.backend.get(self.key, start, length) if length > 0 else b""
+        if data is None:
+            raise StoreError(f"{self.backend.url}/{self.key} has gone. Run the command again.")
+        return data if data.endswith(b"\n") or not data else data + b"\n"
+
+    def _line_start(self, at: int) -> int:
+        """Give up past the line limit: the piece before then holds a line that is too long."""
+        for length in (_PEEK_BYTES, MAX_LINE + 2):
+            data = self.backend.get(self.key, at - 1, length) or b""
+            if b"\n" in data or len(data) < length:
+                break
+        return at + data.find(b"\n") if b"\n" in data else at - 1 + len(data)
+
+
+def open(backend: Backend, key: str, name: str, context: Context) -> Source:
+    return point_source(partial(read_table, backend, key, name, context), context)
+
+
+def read_table(
+    backend: Backend, key: str, name: str, context: Context, choose: Choose = all_columns
+) -> Table:
+    file = open_text(backend, key, name)
+    dialect = sniff(file, context, points=choose is not all_columns)
+    if dialect is None:
+        names = list(context.position_columns or "xyz") + [context.object_id] * bool(
+            context.object_id
+        )
+        roles = choose(dict.fromkeys(map(str, names), ()), name, "xyz")
+        return Table(name, dict.fromkeys(roles.columns, NO_ROWS), [], str)
+    roles = choose(dict.fromkeys(dialect.names, ()), name, dialect.default)
+    types = dict.fromkeys(roles.positions, np.dtype("<f8"))
+    return parsed_table(file, dialect, roles, types, context)
+
+
+def parsed_table(
+    file: TextFile,
+    dialect: Dialect,
+    roles: Roles,
+    types: Mapping[str, np.dtype[Any]],
+    context: Context,
+    window: tuple[int, int] | None = None,
+) -> Table:
+    """Parse the rows of `file`. Columns without `types` get the narrowest that changes no value.
+
+    A `window` is the number of lines to pass over and the number to take; else all are taken.
+    """
+    name, stamp = file.name, f"{file.backend.url}/{file.key} {file.backend.stamp(file.key)}"
+    counted = file.key.lower().removesuffix(".gz").endswith(".pts")
+    parser = Parser(dialect, roles.columns, roles.positions, types, counted)
+    job = _Job(file, context, folder(stamp, dialect, window), window)
+    pieces, parts = job.parse_all(parser)
+
+    if mixed := tuple(column for column in roles.columns if _is_mixed(parts, column)):
+        again = [i for i, part in enumerate(parts) if not _all_text(part, mixed)]
+        redone = job.parse(replace(parser, as_text=mixed), [pieces[index] for index in again])
+        for index, part in zip(again, redone, strict=True):
+            context.scratch.delete(parts[index].key)
+            parts[index] = part
+        for column in mixed:
+            context.note(f"{name}: column {column!r} starts with numbers, but is kept as text.")
+    context.scratch.delete(f"{job.prefix}/text")
+
+    filled = [part for part in parts if part.rows]
+    profiles = (
+        profiles_of(filled, roles.columns, name)
+        if filled
+        else dict.fromkeys(roles.columns, NO_ROWS)
+    )
+    firsts = accumulate((part.facts["lines"] for part in parts), initial=job.first_line(dialect))
+    locate = partial(_locate, list(zip(parts, firsts, strict=False)))
+    table = Table(name, profiles, filled, partial(str, stamp), locate, spelled=True)
+    for column in dialect.unnamed:
+        if column in profiles and _is_blank(table, column) and column != roles.object_id:
+            del profiles[column]
+    _report(table, parts, dialect, counted, context)
+    return table
+
+
+@dataclass(frozen=True)
+class _Job:
+    file: TextFile
+    context: Context
+    prefix: str
+    window: tuple[int, int] | None
+
+    def first_line(self, dialect: Dialect) -> int:
+        return dialect.line + (self.window[0] if self.window else 0)
+
+    def parse(self, parser: Parser, pieces: Sequence[_Piece], first: int = 0) -> list[Staged]:
+        task = partial(_parse_piece, self.context.scratch, self.prefix, parser)
+        return self.context.map(f"Reading {self.file.name}", task, list(enumerate(pieces, first)))
+
+    def parse_all(self, parser: Parser) -> tuple[list[_Piece], list[Staged]]:
+        """Cut at any line end if the file allows; cut with care if that proves to split a cell."""
+        file = self.file
+        if file.addressable and self.window is None:
+            first, size = file.mark + parser.dialect.start, file.backend.size(file.key) or 0
+            pieces = [
+                _Piece(file.backend, file.key, first, start, min(start + _PIECE_BYTES, size))
+                for start in range(first, size, _PIECE_BYTES)
+            ]
+            try:
+                return pieces, self._parse_in_two(parser, pieces)
+            except FaultError as fault:
+                self._confirm(parser, pieces[fault.piece])
+        pieces, lines = [], []
+        for start, line, data in self._cut(parser):
+            if file.addressable:
+                place = file.backend, file.key, file.mark + start
+            else:
+                place = self.context.scratch, f"{self.prefix}/text/{start}", 0
+                place[0].put(place[1], data)
+            pieces.append(_Piece(*place, place[2], place[2] + len(data)))
+            lines.append(line)
+        try:
+            return pieces, self._parse_in_two(parser, pieces)
+        except FaultError as fault:
+            raise self._error(lines[fault.piece], fault) from None
+
+    def _parse_in_two(self, parser: Parser, pieces: Sequence[_Piece]) -> list[Staged]:
+        early = _FIRST_PIECES if len(pieces) > 8 * _FIRST_PIECES else len(pieces)
+        parts = self.parse(parser, pieces[:early])
+        if early < len(pieces):
+            worded = [column for column in parser.columns if _any_text(parts, column)]
+            profiles_of(parts, [c for c in worded if not _is_mixed(parts, c)], self.file.name)
+            parts += self.parse(replace(parser, as_text=tuple(worded)), pieces[early:], early)
+        return parts
+
+    def _confirm(self, parser: Parser, piece: _Piece) -> None:
+        """Raise the fault near `piece` with its true line, if it is there when cut with care."""
+        for start, line, data in self._cut(parser):
+            if self.file.mark + start > piece.stop + MAX_LINE:
+                return
+            if self.file.mark + start + len(data) > piece.start - _PIECE_BYTES:
+                try:
+                    parser.parse(as_utf8(data if data.endswith(b"\n") else data + b"\n"))
+                except FaultError as fault:
+                    raise self._error(line, fault) from None
+
+    def _error(self, line: int, fault: FaultError) -> InputError:
+        return InputError(f"{self.file.name}, line {line + fault.line}: {fault.cause}.")
+
+    def _cut(self, parser: Parser) -> Iterator[tuple[int, int, bytes]]:
+        """Yield runs of whole rows, each with its first byte in the stream and its first line."""
+        dialect = parser.dialect
+        low, high = dialect.line, None
+        if self.window is not None:
+            low, high = low + self.window[0], low + sum(self.window)
+        for start, line, data in self._runs(parser):
+            if high is not None:
+                ends = np.append(0, np.flatnonzero(np.frombuffer(data, np.uint8) == 10) + 1)
+                skip = int(np.clip(low - line, 0, len(ends) - 1))
+                stop = ends[high - line] if high - line < len(ends) else len(data)
+                start, line, data = start + int(ends[skip]), line + skip, data[ends[skip] : stop]
+            if data and line >= low:
+                yield start, line, data
+            if high is not None and line + data.count(b"\n") >= high:
+                return
+
+    def _runs(self, parser: Parser) -> Iterator[tuple[int, int, bytes]]:
+        start, line = parser.dialect.start, parser.dialect.line
+        skip, rest = start, b""
+        for data in self.file.stream(_PIECE_BYTES):
+            rest, skip = rest + data[skip:], max(skip - len(data), 0)
+            whole = rest[: rest.rfind(b"\n") + 1]
+            whole = whole[: parser.whole_rows(whole)]
+            if whole:
+                yield start, line, whole
+                start, rest = start + len(whole), rest[len(whole) :]
+                line += int(np.count_nonzero(np.frombuffer(whole, np.uint8) == 10))
+            if len(rest) > 2 * MAX_LINE:
+                raise too_long(self.file.name, line)
+        if rest:
+            yield start, line, rest
+
+
+def _parse_piece(scratch: Backend, prefix: str, parser: Parser, item: tuple[int, _Piece]) -> Staged:
+    index, piece = item
+    key = f"{prefix}/{folder(parser, piece.key, piece.first, piece.start, piece.stop)}"
+    if done := restage(scratch, key):
+        return done
+    data = piece.load()
+    text = as_utf8(data)
+    try:
+        block, tally = parser.parse(text)
+    except FaultError as fault:
+        raise FaultError(fault.line, fault.cause, index) from None
+    return stage(scratch, key, block, asdict(replace(tally, legacy=text is not data)))
+
+
+def _any_text(parts: Sequence[Staged], column: str) -> bool:
+    return any(part.rows and part.outline(column).dtype is None for part in parts)
+
+
+def _all_text(part: Staged, columns: Sequence[str]) -> bool:
+    return not part.rows or all(part.outline(column).dtype is None for column in columns)
+
+
+def _is_mixed(parts: Sequence[Staged], column: str) -> bool:
+    """Tell whether some pieces read a column as numbers that only text can hold throughout."""
+    outlines = [part.outline(column) for part in parts if part.rows]
+    numeric = [outline for outline in outlines if outline.dtype is not None]
+    if not numeric or len(numeric) < len(outlines):
+        return bool(numeric)
+    ends = [end for outline in numeric for end in outline.span or ()]
+    if any(outline.dtype.kind == "f" for outline in numeric if outline.dtype is not None):
+        return not all(outline.fits_float for outline in numeric)
+    return bool(ends) and narrowest(min(ends), max(ends)) is None
+
+
+def _is_blank(table: Table, column: str) -> bool:
+    profile = table.profiles[column]
+    return profile.dtype == np.uint8 and profile.gaps and profile.span is None
+
+
+def _locate(parts: Sequence[tuple[Staged, int]], row: int) -> str:
+    for part, first_line in parts:
+        if row < part.rows:
+            if part.facts["lines"] != part.rows:
+                row = int(np.asarray(next(part.read(row, row + 1, [LINE]))[LINE])[0])
+            return f"line {first_line + row}"
+        row -= part.rows
+    return "its end"
+
+
+def _report(
+    table: Table, parts: Sequence[Staged], dialect: Dialect, counted: bool, context: Context
+) -> None:
+    name, facts = table.name, [part.facts for part in parts]
+    if any(fact["legacy"] for fact in facts):
+        context.note(legacy_note(name))
+    if comments := sum(fact["comments"] for fact in facts):
+        context.note(f"{name}: skipped {comments:,} comment line{'s' * (comments > 1)}.")
+    if any(fact["protected"] for fact in facts):
+        context.note(f"{name}: took off the apostrophes that keep text from a spreadsheet.")
+    if dialect.declared is None:
+        return
+    declared = dialect.declared + sum(fact["declared"] or 0 for fact in facts)
+    if counted and table.count < declared:
+        raise InputError(
+            f"{name} is truncated: it declares {declared:,} points, but holds {table.count:,}."
+        )
+    if table.count != declared:
+        context.note(f"{name}: a count line says {declared:,}; all {table.count:,} rows are read.")

@@ -1,0 +1,248 @@
+"""One column of a table: its values block by block, and the stored type that holds them all.
+
+Blocks are typed on their own, since a column may only show its nature late. Their profiles merge
+into one `Column`, and no value changes on the way into it.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from zvnumba.errors import InputError
+from zvnumba.format.schema import Column
+
+MAX_CATEGORIES = 2_000_000
+EXACT = 1 << 53
+"""float64 holds every integer up to this size."""
+
+_LABEL_WORD = re.compile(
+    r"class|label|flag|segment|instance|cluster|categor|species|barcode|overlaps|ptsrc|userdata"
+    r"|returnn|numberofret|numreturn|returnc|edgeofflight"
+)
+_LABEL = re.compile(
+    r"ids?|[uf]id|index|idx|type|code|fov|tile|mask|state|status|group|region|zone|channel|parent"
+    r"|track"
+)
+
+
+@dataclass(frozen=True)
+class Text:
+    """Text as integer `codes` into `words`; -1 is an absent value."""
+
+    codes: np.ndarray
+    words: Sequence[str]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.codes.shape
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: slice) -> "Text":
+        return Text(self.codes[rows], self.words)
+
+
+Values = np.ndarray | Text
+"""Text, or numbers `(N,)` or `(N, C)`. An absent float is NaN; other absent numbers are masked."""
+
+
+@dataclass(frozen=True)
+class Profile:
+    """What some rows of a column need. `dtype` is None for text; `span` bounds their integers."""
+
+    dtype: np.dtype[Any] | None
+    shape: tuple[int, ...] = ()
+    gaps: bool = False
+    span: tuple[int, int] | None = None
+    words: Sequence[str] = ()
+
+    @property
+    def fits_float(self) -> bool:
+        return self.span is None or max(-self.span[0], self.span[1]) <= EXACT
+
+
+NO_ROWS = Profile(np.dtype("<f8"))
+
+
+def words_of(name: str) -> list[str]:
+    """Split a name into lower-case words, at punctuation and at changes of case."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+
+
+def is_label(name: str) -> bool:
+    """Tell whether a column's name says that its numbers are classes, flags or ids."""
+    words = words_of(name)
+    if {"score", "prob", "probability", "confidence", "distance"}.intersection(words):
+        return False
+    return bool(any(map(_LABEL.fullmatch, words)) or _LABEL_WORD.search("".join(words)))
+
+
+def narrowest(low: int, high: int) -> np.dtype[Any] | None:
+    """Return the smallest integer type that holds both numbers, if there is one."""
+    for size in (1, 2, 4, 8):
+        for kind in "ui":
+            info = np.iinfo(f"{kind}{size}")
+            if info.min <= low and high <= info.max:
+                return np.dtype(f"<{kind}{size}")
+    return None
+
+
+def as_values(array: np.ndarray, what: str) -> Values:
+    """Turn any NumPy array into `Values`, or say why `what` cannot be stored."""
+    kind = array.dtype.kind
+    if kind in "OSUT":
+        return _factorised(array, what)
+    if kind in "mM":
+        gaps = np.isnat(array)
+        ticks = array.astype(np.int64)
+        return np.ma.array(ticks, mask=gaps) if gaps.any() else ticks
+    if kind not in "biuf" or array.dtype.itemsize > 8:
+        raise InputError(f"{what} is {array.dtype}, which a store cannot hold.")
+    if isinstance(array, np.ma.MaskedArray):
+        if kind == "f":
+            return array.filled(np.nan)
+        return array if np.ma.is_masked(array) else array.data
+    return array
+
+
+def _factorised(array: np.ndarray, what: str) -> Values:
+    if array.ndim != 1:
+        raise InputError(f"{what} has shape {array.shape}; text must be one value a row.")
+    items = array.tolist()
+    try:
+        code_of = dict.fromkeys(items, -1)
+    except TypeError:
+        try:
+            return as_values(np.array(items), what)
+        except ValueError as error:
+            raise InputError(f"{what} has rows of different lengths.") from error
+    found = [item for item in code_of if item is not None and item == item]
+    code_of.update(zip(found, range(len(found)), strict=True))
+    codes = np.fromiter(map(code_of.__getitem__, items), np.int32, len(items))
+    if all(isinstance(item, str | bytes) for item in found):
+        try:
+            return Text(codes, [w.decode() if isinstance(w, bytes) else str(w) for w in found])
+        except UnicodeDecodeError as error:
+            raise InputError(f"{what} holds bytes that are not UTF-8 text.") from error
+    numbers = np.array(found)
+    if numbers.dtype.kind not in "biuf" or numbers.tolist() != found:
+        kinds = " and ".join(sorted({type(item).__name__ for item in found}))
+        raise InputError(f"{what} holds {kinds} values; make it all text or all one number type.")
+    return as_values(np.ma.array(numbers[codes], mask=codes < 0), what)
+
+
+def profile_of(values: Values) -> Profile:
+    if isinstance(values, Text):
+        used = np.zeros(len(values.words) + 1, bool)
+        used[values.codes] = True
+        words = [values.words[code] for code in np.flatnonzero(used[:-1]).tolist()]
+        return Profile(None, gaps=bool(used[-1]), words=words)
+    gaps = isinstance(values, np.ma.MaskedArray)
+    present = np.ma.compressed(values) if gaps else values
+    span = None
+    if values.dtype.kind in "iu" and present.size:
+        span = int(present.min()), int(present.max())
+    return Profile(values.dtype.newbyteorder("<"), values.shape[1:], gaps, span)
+
+
+def merged(profiles: Iterable[Profile], what: str) -> Profile:
+    """Return the profile of all the rows. Its words are sorted and distinct."""
+    words: set[str] = set()
+    kinds, shapes, ends, gaps = set(), set(), list[int](), False
+    for profile in profiles:
+        kinds.add(profile.dtype)
+        shapes.add(profile.shape)
+        ends.extend(profile.span or ())
+        gaps |= profile.gaps
+        words.update(profile.words)
+        if len(words) > MAX_CATEGORIES:
+            raise InputError(
+                f"{what} has more than {MAX_CATEGORIES:,} different texts, the most that one "
+                "attribute can hold. Leave it out by naming the others with --attributes."
+            )
+    dtypes = [dtype for dtype in kinds if dtype is not None]
+    if len(shapes) > 1:
+        raise InputError(f"{what} has rows of different lengths.")
+    if not dtypes:
+        return Profile(None, gaps=gaps, words=sorted(words))
+    if len(dtypes) < len(kinds):
+        raise InputError(f"{what} holds numbers in some rows and text in others.")
+    span = (min(ends), max(ends)) if ends else None
+    whole = Profile(np.result_type(*dtypes), shapes.pop(), gaps, span)
+    if len(dtypes) > 1 and span and all(dtype.kind != "f" for dtype in dtypes):
+        whole = replace(whole, dtype=narrowest(*span) or whole.dtype)
+    if whole.dtype is not None and whole.dtype.kind == "f" and not whole.fits_float:
+        raise InputError(f"{what} has integers too large to share a type with its other values.")
+    return whole
+
+
+def column_for(name: str, profile: Profile) -> Column:
+    """Return the column that holds a merged `profile` exactly.
+
+    Integers with gaps become floats with NaN; if they are too large for that, a value that none
+    of them has marks the gaps.
+    """
+    if profile.dtype is None:
+        missing = -1 if profile.gaps else None
+        dtype = narrowest(missing or 0, len(profile.words)) or np.dtype("<i8")
+        return Column(name, dtype, categories=tuple(profile.words), missing=missing, label=True)
+    dtype, missing = profile.dtype, None
+    if profile.gaps and profile.fits_float:
+        dtype = np.dtype("<f8")
+    elif profile.gaps and profile.span:
+        info = np.iinfo(dtype)
+        spare = [v for v in (-1, info.min, info.max) if not profile.span[0] <= v <= profile.span[1]]
+        missing = next((value for value in spare if value >= info.min), None)
+        if missing is None:
+            raise InputError(f"{name!r} has empty cells, and no integer is left to mark them.")
+    label = profile.dtype.kind == "b" or is_label(name)
+    return Column(name, dtype, profile.shape, missing=missing, label=label)
+
+
+class Encoder:
+    """Writes values in the type of a column."""
+
+    def __init__(self, column: Column) -> None:
+        self.column = column
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Encoder, (self.column,)
+
+    @cached_property
+    def _code_of(self) -> dict[str, int]:
+        return {word: code for code, word in enumerate(self.column.categories or ())}
+
+    def fill(self, out: np.ndarray, values: Values) -> None:
+        if isinstance(values, Text):
+            out[...] = self._recoded(values, out.dtype)
+            return
+        np.copyto(out, np.ma.getdata(values), casting="unsafe")
+        if isinstance(values, np.ma.MaskedArray):
+            missing = self.column.missing
+            out[np.ma.getmaskarray(values)] = np.nan if missing is None else missing
+
+    def _recoded(self, text: Text, dtype: np.dtype[Any]) -> np.ndarray:
+        codes, words = text.codes, text.words
+        if len(codes) < len(words):
+            used, codes = np.unique(codes, return_inverse=True)
+            codes = np.where(used[codes] < 0, -1, codes)
+            words = [words[code] for code in used.tolist()]
+        if self.column.dtype.kind == "b":
+            return np.array([word.casefold() == "true" for word in words], bool)[codes]
+        table = np.fromiter(map(self._code_of.get, words, repeat(-1)), np.int64, len(words))
+        return np.append(table, -1).astype(dtype)[codes]
+
+
+def encode(name: str, array: Any) -> tuple[Column, np.ndarray]:
+    """Return the column for a whole array, and the array as that column holds it."""
+    values = as_values(np.asanyarray(array), repr(name))
+    column = column_for(name, merged([profile_of(values)], repr(name)))
+    out = np.empty((len(values), *column.shape), column.dtype)
+    Encoder(column).fill(out, values)
+    return column, out
