@@ -14,6 +14,9 @@ from zvnumba.files.values import Profile, Text, Values
 pa = require("pyarrow", "tables", "Reading or writing a table")
 pc = require("pyarrow.compute", "tables", "Reading or writing a table")
 
+OWN_METADATA = b"zvnumba"
+"""The key of the schema metadata in which an export names its positions and coordinate system."""
+
 _WKB_AXES = {1: 2, 1001: 3, 0x80000001: 3}
 
 
@@ -217,6 +220,9 @@ class Fields:
             if pa.types.is_decimal(kind) and kind.scale and kind.precision > 15:
                 note(f"{name}: column {column!r}, {kind}, is rounded to float64.")
         self._settle_geometry(sample, note)
+        own = _json_metadata(schema, OWN_METADATA)
+        if isinstance(axes := own.get("positions"), list) and all(a in names for a in axes):
+            self.default, self.crs = axes, own.get("crs")
 
     def _settle_geometry(self, sample: Callable[[str], Any], note: Callable[[str], None]) -> None:
         """Use a column of WKB points as the positions, unless other columns spell them out."""
@@ -271,6 +277,14 @@ def _leaves(field: Any, path: tuple[int, ...], prefix: str) -> Iterator[tuple[st
         yield from _leaves(member, (*path, index), f"{prefix}{field.name}.")
 
 
+def _json_metadata(schema: Any, key: bytes) -> dict[str, Any]:
+    try:
+        found = json.loads((schema.metadata or {}).get(key, b"{}"))
+    except ValueError:
+        return {}
+    return found if isinstance(found, dict) else {}
+
+
 def _geometries(schema: Any) -> dict[str, dict[str, Any] | None]:
     """Return the columns that GeoParquet or GeoArrow marks as geometry, with their PROJJSON."""
     found: dict[str, Any] = {
@@ -279,9 +293,8 @@ def _geometries(schema: Any) -> dict[str, dict[str, Any] | None]:
         if (field.metadata or {}).get(b"ARROW:extension:name") == b"geoarrow.wkb"
         or getattr(field.type, "extension_name", None) == "geoarrow.wkb"
     }
-    try:
-        described = json.loads((schema.metadata or {}).get(b"geo", b"{}")).get("columns", {})
-        found.update({column: entry.get("crs") for column, entry in described.items()})
-    except (ValueError, AttributeError):
-        pass  # Not GeoParquet's metadata, so its binary columns are treated like any others.
+    if isinstance(described := _json_metadata(schema, b"geo").get("columns"), dict):
+        found.update(
+            {c: entry.get("crs") for c, entry in described.items() if isinstance(entry, dict)}
+        )
     return {column: crs if isinstance(crs, dict) else None for column, crs in found.items()}

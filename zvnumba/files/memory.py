@@ -17,12 +17,13 @@ from typing import Any
 import numpy as np
 
 from zvnumba.errors import InputError
+from zvnumba.files.axes import as_axes
 from zvnumba.files.columns import Choose, Roles, all_columns, unnamed_columns
 from zvnumba.files.source import Context, Links, Objects, Source
-from zvnumba.files.table import MAX_COLUMNS, Block, Part, Table, unique_names
+from zvnumba.files.table import MAX_COLUMNS, SPREAD, Block, Part, Table, unique_names
 from zvnumba.files.table_source import TableSource, point_source
 from zvnumba.files.values import Profile, Text, as_values, merged, profile_of
-from zvnumba.format.schema import Axis, default_axes
+from zvnumba.format.schema import default_axes
 
 _STEP = 1 << 20
 # No attribute can have these names, which are unsafe as paths.
@@ -109,9 +110,11 @@ class ArrayPart(Part):
             for key, a in block.items()
         }
 
-    def breaks(self) -> Sequence[int]:
-        edges = np.cumsum([0, *self._lazy[0].chunks[0]]) if self._lazy else [0, self.rows]
-        pairs = pairwise(edges)
+    def breaks(self) -> Sequence[int] | None:
+        # A few chunks are worth computing many times over for a sample that is spread evenly.
+        if not self._lazy or len(self._lazy[0].chunks[0]) < SPREAD:
+            return None
+        pairs = pairwise(np.cumsum([0, *self._lazy[0].chunks[0]]))
         return [0, *(row for first, end in pairs for row in range(first, end, 2 * _STEP))]
 
     def profile(self, key: str) -> Profile:
@@ -188,7 +191,7 @@ def array_source(
     *,
     attributes: Mapping[str, Any] | None = None,
     object_ids: Any = None,
-    axes: Sequence[Axis] | None = None,
+    axes: Any = None,
     geometry: str = "point_cloud",
     links: Links | None = None,
     objects: Objects | None = None,
@@ -205,7 +208,8 @@ def array_source(
     if positions.dtype.kind not in "iuf":
         raise InputError(f"{name}: positions must be floats or integers, not {positions.dtype}.")
     ndim = positions.shape[1]
-    if axes is not None and len(axes) != ndim:
+    axes = default_axes(ndim) if axes is None else as_axes(axes)
+    if len(axes) != ndim:
         raise InputError(f"{name}: {len(axes)} axes are named, but positions have {ndim}.")
     attributes = dict(attributes or {})
     for key in attributes:
@@ -215,9 +219,7 @@ def array_source(
     table = replace(array_table({_POSITIONS: positions, **attributes, **owners}, name), crs=crs)
     if owners and (table.profiles[_IDS].dtype is None or table.profiles[_IDS].shape):
         raise InputError(f"{name}: object_ids must be one integer for each vertex.")
-    roles = Roles(
-        (_POSITIONS,), tuple(axes or default_axes(ndim)), _IDS if owners else None, (*table.names,)
-    )
+    roles = Roles((_POSITIONS,), axes, _IDS if owners else None, (*table.names,))
     columns = {key: (table.describe(key), (key,)) for key in attributes}
     return TableSource(table, roles, columns, geometry=geometry, links=links, objects=objects)
 

@@ -1,4 +1,7 @@
-"""Parquet files. Row groups are read in place; one too large to enter midway is staged first."""
+"""Parquet files. A row group can only be decoded from its start.
+
+So groups are read in place if there are many of a moderate size, and are otherwise staged first.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,7 +14,7 @@ from zvnumba.files.arrow import Fields, pa
 from zvnumba.files.columns import Choose, all_columns
 from zvnumba.files.source import Context, Source
 from zvnumba.files.staged import Staged, folder, stage
-from zvnumba.files.table import Block, Part, Table
+from zvnumba.files.table import SPREAD, Block, Part, Table
 from zvnumba.files.table_source import point_source
 from zvnumba.files.values import NO_ROWS, Profile, merged, profile_of
 from zvnumba.store.backend import Backend
@@ -68,6 +71,9 @@ class _Groups(Part):
         self.file, self.fields, self.groups = file, fields, groups
         self.rows = sum(file.metadata.row_group(group).num_rows for group in groups)
 
+    def breaks(self) -> Sequence[int]:
+        return (0,)
+
     def read(self, start: int, stop: int, names: Sequence[str]) -> Iterator[Block]:
         tops = list(dict.fromkeys(map(self.fields.top, names)))
         width = sum(max((1, *self.fields.shapes[name])) for name in names)
@@ -102,10 +108,11 @@ def read_table(
     known = _declared_profiles(file.metadata, fields, columns)
     unknown = [column for column in columns if column not in known]
     groups = [_Groups(file, fields, run) for run in _runs(file.metadata)]
-    large = any(part.rows > _LARGE_ROWS for part in groups)
+    few = len(groups) < SPREAD
+    large = few or any(part.rows > _LARGE_ROWS for part in groups)
     parts: Sequence[Part] = groups
     if unknown or large:
-        task = partial(_survey, context.scratch, folder(stamp, columns), columns, unknown)
+        task = partial(_survey, context.scratch, folder(stamp, columns), columns, unknown, few)
         found = context.map(f"Reading {name}", task, groups)
         parts = [part for pieces, _ in found for part in pieces]
         for column in unknown if groups else ():
@@ -145,10 +152,15 @@ def _declared_profiles(metadata: Any, fields: Fields, columns: Sequence[str]) ->
 
 
 def _survey(
-    scratch: Backend, prefix: str, columns: Sequence[str], unknown: Sequence[str], part: _Groups
+    scratch: Backend,
+    prefix: str,
+    columns: Sequence[str],
+    unknown: Sequence[str],
+    few: bool,
+    part: _Groups,
 ) -> tuple[Sequence[Part], dict[str, Profile]]:
     """Return the profiles of the `unknown` columns, and the parts to read the rows from."""
-    large = part.rows > _LARGE_ROWS
+    large = few or part.rows > _LARGE_ROWS
     staged: list[Staged] = []
     seen: dict[str, list[Profile]] = {column: [] for column in unknown}
     for block in part.read(0, part.rows, columns if large else unknown) if large or unknown else ():

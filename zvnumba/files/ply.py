@@ -5,6 +5,7 @@ from importlib import import_module
 
 from zvnumba.errors import InputError
 from zvnumba.files.columns import Choose
+from zvnumba.files.ply_comments import Restorer
 from zvnumba.files.ply_header import Element, PlyHeader, read_header
 from zvnumba.files.records import record_table
 from zvnumba.files.source import Context, Source
@@ -53,8 +54,10 @@ def _vertex_table(
     stride = record_size(vertex, name)
     names = unique_names([entry.name for entry in vertex.properties], name, context.note)
     types = {column: entry.dtype for column, entry in zip(names, vertex.properties, strict=True)}
-    default = [axis for axis in "xyz" if axis in types] if {"x", "y"} <= set(types) else None
-    roles = choose(dict.fromkeys(names, ()), name, default)
+    restorer = Restorer(header.comments, names, name)
+    usual = [axis for axis in "xyz" if axis in types] if {"x", "y"} <= set(types) else None
+    roles = choose(dict.fromkeys(restorer.columns, ()), name, restorer.positions or usual)
+    wanted = restorer.properties(roles.columns)
 
     if header.byte_order is not None:
         at = header.size + sum(e.count * record_size(e, name) for e in before)
@@ -65,21 +68,23 @@ def _vertex_table(
         for column, dtype in types.items():
             places[column] = dtype, at, stride
             at += dtype.itemsize
-        chosen = {column: places[column] for column in roles.columns}
-        return record_table(backend, key, name, vertex.count, chosen, "vertex {}".format)
+        chosen = {column: places[column] for column in wanted}
+        table = record_table(backend, key, name, vertex.count, chosen, "vertex {}".format)
+        return restorer.table(table, roles.columns)
 
     # Only ASCII needs Arrow.
     from zvnumba.files.text import parsed_table
     from zvnumba.files.text_dialect import RUNS, Dialect
+    from zvnumba.files.text_parse import Parser
 
     alone = not any(element.count for element in (*before, *after))
     window = None if alone else (sum(element.count for element in before), vertex.count)
     dialect = Dialect(RUNS, tuple(names), header.size, header.lines + 1)
-    required = {column: types[column] for column in roles.columns}
-    table = parsed_table(TextFile(backend, key, name), dialect, roles, required, context, window)
+    parser = Parser(dialect, tuple(wanted), roles.positions, {c: types[c] for c in wanted})
+    table = parsed_table(TextFile(backend, key, name), parser, context, window)
     if table.count != vertex.count:
         state = "truncated" if table.count < vertex.count else "damaged"
         raise InputError(
             f"{name} is {state}: it declares {vertex.count:,} vertices, but holds {table.count:,}."
         )
-    return table
+    return restorer.table(table, roles.columns)

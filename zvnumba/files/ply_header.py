@@ -11,7 +11,8 @@ from zvnumba.errors import InputError
 from zvnumba.files.text_decode import as_utf8
 from zvnumba.store.backend import Backend
 
-MAX_HEADER = 1 << 22
+_HEADER_SIZES = (1 << 14, 1 << 20, 1 << 27)
+"""How much is searched for the end of the header, which may list many categories."""
 
 TYPES = {
     "char": "i1",
@@ -54,25 +55,29 @@ class PlyHeader:
     elements: list[Element]
     size: int
     lines: int
+    comments: list[str]
 
 
 def read_header(backend: Backend, key: str, name: str) -> PlyHeader:
-    head = backend.get(key, 0, 1 << 14) or b""
-    if head.removeprefix(codecs.BOM_UTF8)[:3].lower() != b"ply":
-        raise InputError(f"{name} is not a PLY file: it does not start with 'ply'.")
-    end = _END.search(head)
-    if end is None or not end[1]:
-        end = _END.search(head := backend.get(key, 0, MAX_HEADER) or b"")
+    for size in _HEADER_SIZES:
+        head = backend.get(key, 0, size) or b""
+        if head[:6].removeprefix(codecs.BOM_UTF8)[:3].lower() != b"ply":
+            raise InputError(f"{name} is not a PLY file: it does not start with 'ply'.")
+        end = _END.search(head)
+        if (end and end[1]) or len(head) < size or b"\0" in head:
+            break
     if end is None:
         raise InputError(f"{name} is truncated or damaged: its header has no 'end_header'.")
     lines = as_utf8(head[: end.start()]).decode().split("\n")
-    encoding = None
+    encoding, comments = None, []
     elements: list[Element] = []
     for number, line in enumerate(lines[1:], 2):
         order = _BYTE_ORDERS.get(encoding or "") or "<"
         match line.split():
-            case [] | ["comment" | "obj_info", *_]:
+            case [] | ["obj_info", *_]:
                 pass
+            case ["comment", *_]:
+                comments.append(line.strip().removeprefix("comment").lstrip())
             case ["format", word, _] if word in _BYTE_ORDERS:
                 encoding = word
             case ["element", title, count] if count.isdecimal() and len(count) < 19 and encoding:
@@ -86,7 +91,7 @@ def read_header(backend: Backend, key: str, name: str) -> PlyHeader:
                 raise InputError(f"{name}, line {number}: {line.strip()[:80]!r} is not valid PLY.")
     if encoding is None:
         raise InputError(f"{name} is damaged: its header has no 'format' line.")
-    return PlyHeader(_BYTE_ORDERS[encoding], elements, end.end(), len(lines))
+    return PlyHeader(_BYTE_ORDERS[encoding], elements, end.end(), len(lines), comments)
 
 
 def _known(*kinds: str) -> bool:

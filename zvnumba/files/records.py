@@ -26,9 +26,6 @@ class _Records(Part):
         self.rows, self.cheap = rows, backend.is_local
         self._backend, self._key, self._name, self._places = backend, key, name, places
 
-    def breaks(self) -> Sequence[int]:
-        return range(0, self.rows, 1 << 16)
-
     def read(self, start: int, stop: int, names: Sequence[str]) -> Iterator[Block]:
         places = {name: self._places[name] for name in names}
         # Columns that interleave are read together; those of a column-major array are not.

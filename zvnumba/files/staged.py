@@ -8,6 +8,7 @@ import hashlib
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from zvnumba.errors import StoreError
 from zvnumba.files.table import Block, Part
 from zvnumba.files.values import Profile, Text, merged, profile_of
 from zvnumba.store.backend import Backend, Bytes
+
+_FEW_WORDS = 1 << 14
+"""Bytes of words that cost little to load with every read."""
 
 Extent = tuple[int, int]
 """A first byte and a length."""
@@ -43,6 +47,8 @@ class Staged(Part):
             dtype = np.dtype(code)
             profile = Profile(None if words else dtype, tuple(shape), gaps, span and tuple(span))
             self._entries[name] = _Entry(profile, dtype, start, mask, words)
+        spelling = sum(entry.words[1] for entry in self._entries.values() if entry.words)
+        self.cheap = scratch.is_local and spelling <= _FEW_WORDS
 
     def outline(self, name: str) -> Profile:
         """Return the profile of a column, less its words."""
@@ -56,7 +62,7 @@ class Staged(Part):
 
     def read(self, start: int, stop: int, names: Sequence[str]) -> Iterator[Block]:
         entries = [self._entries[name] for name in names]
-        steps = [e.dtype.itemsize * int(np.prod(e.profile.shape)) for e in entries]
+        steps = [e.dtype.itemsize * prod(e.profile.shape) for e in entries]
         memory, places = carve("staged", [step * (stop - start) for step in steps])
         block: Block = {}
         for name, entry, step, place in zip(names, entries, steps, places, strict=True):

@@ -13,6 +13,8 @@ from zvnumba.files.values import Encoder, Profile, Values, column_for
 from zvnumba.format.schema import Column
 
 MAX_COLUMNS = 10_000
+SPREAD = 16
+"""With fewer breaks than this, the rows at them are a poor sample of a table."""
 
 Block = dict[str, Values]
 """The same rows of several columns."""
@@ -31,9 +33,9 @@ class Part(ABC):
     def read(self, start: int, stop: int, names: Sequence[str]) -> Iterator[Block]:
         """Yield rows `[start, stop)` in order; a block holds until the next is asked for."""
 
-    def breaks(self) -> Sequence[int]:
-        """Return the rows at which a read starts cheaply."""
-        return (0,)
+    def breaks(self) -> Sequence[int] | None:
+        """Return the rows at which a read starts cheaply; None if any row does."""
+        return None
 
 
 def numbered_row(row: int) -> str:

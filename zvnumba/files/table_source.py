@@ -84,10 +84,11 @@ class TableSource(Source):
         return self._table.fingerprint()
 
     def breaks(self) -> np.ndarray | None:
-        if self.rereadable:
+        own = [part.breaks() for part in self._table.parts]
+        if all(rows is None for rows in own):
             return None
-        pairs = zip(self._table.parts, self._table.starts, strict=False)
-        rows = np.unique([first + row for part, first in pairs for row in part.breaks()])
+        pairs = zip(own, self._table.starts, strict=False)
+        rows = np.unique([first + row for rows, first in pairs for row in rows or (0,)])
         return rows[rows < max(self.count, 1)].astype(np.int64)
 
     def links(self) -> Links | None:

@@ -4,16 +4,15 @@ Pieces are cut at fixed offsets, so nothing depends on the workers. A piece is p
 a later one shows that a column of numbers is text.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 
 from zvnumba.errors import InputError, StoreError
-from zvnumba.files.columns import Choose, Roles, all_columns
+from zvnumba.files.columns import Choose, all_columns
 from zvnumba.files.source import Context, Source
 from zvnumba.files.staged import Staged, folder, profiles_of, restage, stage
 from zvnumba.files.table import Table
@@ -74,28 +73,27 @@ def read_table(
         return Table(name, dict.fromkeys(roles.columns, NO_ROWS), [], str)
     roles = choose(dict.fromkeys(dialect.names, ()), name, dialect.default)
     types = dict.fromkeys(roles.positions, np.dtype("<f8"))
-    return parsed_table(file, dialect, roles, types, context)
+    parser = Parser(dialect, roles.columns, roles.positions, types, file.suffix == "pts")
+    table = parsed_table(file, parser, context)
+    for column in set(dialect.unnamed) & set(table.names) - {roles.object_id}:
+        if _is_blank(table, column):
+            del table.profiles[column]
+    return table
 
 
 def parsed_table(
-    file: TextFile,
-    dialect: Dialect,
-    roles: Roles,
-    types: Mapping[str, np.dtype[Any]],
-    context: Context,
-    window: tuple[int, int] | None = None,
+    file: TextFile, parser: Parser, context: Context, window: tuple[int, int] | None = None
 ) -> Table:
-    """Parse the rows of `file`. Columns without `types` get the narrowest that changes no value.
+    """Parse the rows of `file`. Columns get the narrowest type that changes no value.
 
     A `window` is the number of lines to pass over and the number to take; else all are taken.
     """
     name, stamp = file.name, f"{file.backend.url}/{file.key} {file.backend.stamp(file.key)}"
-    counted = file.key.lower().removesuffix(".gz").endswith(".pts")
-    parser = Parser(dialect, roles.columns, roles.positions, types, counted)
+    dialect, columns = parser.dialect, parser.columns
     job = _Job(file, context, folder(stamp, dialect, window), window)
     pieces, parts = job.parse_all(parser)
 
-    if mixed := tuple(column for column in roles.columns if _is_mixed(parts, column)):
+    if mixed := tuple(column for column in columns if _is_mixed(parts, column)):
         again = [i for i, part in enumerate(parts) if not _all_text(part, mixed)]
         redone = job.parse(replace(parser, as_text=mixed), [pieces[index] for index in again])
         for index, part in zip(again, redone, strict=True):
@@ -106,18 +104,12 @@ def parsed_table(
     context.scratch.delete(f"{job.prefix}/text")
 
     filled = [part for part in parts if part.rows]
-    profiles = (
-        profiles_of(filled, roles.columns, name)
-        if filled
-        else dict.fromkeys(roles.columns, NO_ROWS)
-    )
+    profiles = profiles_of(filled, columns, name) if filled else dict.fromkeys(columns, NO_ROWS)
     firsts = accumulate((part.facts["lines"] for part in parts), initial=job.first_line(dialect))
     locate = partial(_locate, list(zip(parts, firsts, strict=False)))
-    table = Table(name, profiles, filled, partial(str, stamp), locate, spelled=True)
-    for column in dialect.unnamed:
-        if column in profiles and _is_blank(table, column) and column != roles.object_id:
-            del profiles[column]
-    _report(table, parts, dialect, counted, context)
+    spelled = not any(part.facts["protected"] for part in parts)
+    table = Table(name, profiles, filled, partial(str, stamp), locate, spelled=spelled)
+    _report(table, parts, parser, context)
     return table
 
 
@@ -268,9 +260,8 @@ def _locate(parts: Sequence[tuple[Staged, int]], row: int) -> str:
     return "its end"
 
 
-def _report(
-    table: Table, parts: Sequence[Staged], dialect: Dialect, counted: bool, context: Context
-) -> None:
+def _report(table: Table, parts: Sequence[Staged], parser: Parser, context: Context) -> None:
+    dialect = parser.dialect
     name, facts = table.name, [part.facts for part in parts]
     if any(fact["legacy"] for fact in facts):
         context.note(legacy_note(name))
@@ -281,7 +272,7 @@ def _report(
     if dialect.declared is None:
         return
     declared = dialect.declared + sum(fact["declared"] or 0 for fact in facts)
-    if counted and table.count < declared:
+    if parser.count_lines and table.count < declared:
         raise InputError(
             f"{name} is truncated: it declares {declared:,} points, but holds {table.count:,}."
         )

@@ -67,6 +67,10 @@ class TextFile:
         """Byte `n` of the `stream` is byte `mark + n` of the file."""
         return not self.gzipped and self.encoding == "utf-8" and not self.mac_lines
 
+    @property
+    def suffix(self) -> str:
+        return self.key.lower().removesuffix(".gz").rpartition(".")[2]
+
     def chunks(self, size: int = 1 << 22) -> Iterator[bytes]:
         """Yield the text as valid UTF-8, cut between any two characters."""
         rest = b""

@@ -80,7 +80,7 @@ def sniff(file: TextFile, context: Context, *, points: bool) -> Dialect | None:
     delimiter, rows = _best_split(_head(file), name)
     if not rows:
         return None
-    scanner = file.key.lower().removesuffix(".gz").endswith((".xyz", ".pts"))
+    scanner = file.suffix in ("xyz", "pts")
     header, first = _header_and_data(rows, context.position_columns or (), scanner, delimiter)
     data = [row for row in rows[first:] if not row.comment][:_SAMPLE_ROWS]
     if header is None and not data:
@@ -271,7 +271,7 @@ def _without_header(data: Sequence[_Row], file: TextFile, context: Context) -> l
             max(map(int, cells), default=0) > 15
         )
 
-    pts = file.key.lower().removesuffix(".gz").endswith(".pts")
+    pts = file.suffix == "pts"
     extras: tuple[str, ...] = ()
     if width in (7, 10) and (pts or (channels(4) and not channels(3))):
         extras = ("intensity", *RGB)
