@@ -5,6 +5,7 @@ import numpy as np
 from zvkernels.jit import kernel
 
 _TAB, _LF, _CR, _END_OF_FILE, _SPACE, _QUOTE, _HASH, _SLASH, _ZERO = b'\t\n\r\x1a "#/0'
+_A, _Z, _BANG, _QUERY = b"AZ!?"
 
 DONE, RAGGED, OPEN_QUOTE, TOO_LONG = range(4)
 
@@ -43,7 +44,7 @@ def tidy_rows(
             while text[at] != _LF and (runs or text[at] != delimiter) and _is_space(text[at]):
                 at += 1
             if cells == 0:
-                comment = text[at] == _HASH or (text[at] == _SLASH and text[at + 1] == _SLASH)
+                comment = _starts_comment(text, at)
                 while comment and numeric_first and text[at] != _LF:
                     at += 1
             if runs and text[at] == _LF:
@@ -102,6 +103,17 @@ def tidy_rows(
         elif filled:
             return RAGGED, first_line, start, cells, size, rows, comments, declared
     return DONE, line, at, 0, size, rows, comments, declared
+
+
+@kernel
+def _starts_comment(text: np.ndarray, at: int) -> bool:
+    """Tell `#` and `//` from a spreadsheet's error values, such as #N/A, #NAME? and #DIV/0!."""
+    if text[at] != _HASH:
+        return text[at] == _SLASH and text[at + 1] == _SLASH
+    end = at + 1
+    while _A <= text[end] <= _Z or text[end] == _SLASH or text[end] == _ZERO:
+        end += 1
+    return end < at + 4 or not (text[end] == _BANG or text[end] == _QUERY or text[at + 2] == _SLASH)
 
 
 @kernel

@@ -198,6 +198,30 @@ def unpack(
 
 
 @kernel
+def interleave(column: np.ndarray, width: int, offset: int, size: int, records: np.ndarray) -> None:
+    """Put the `width`-byte rows of the uint8 array `column` at `offset` in `size`-byte records."""
+    rows, at = len(column) // width, 0
+    while at < width:
+        to = offset + at
+        if width - at >= 8:
+            for i in range(rows):
+                store(records, to + i * size, load(column, at + i * width, np.uint64))
+            at += 8
+        elif width - at >= 4:
+            for i in range(rows):
+                store(records, to + i * size, load(column, at + i * width, np.uint32))
+            at += 4
+        elif width - at >= 2:
+            for i in range(rows):
+                store(records, to + i * size, load(column, at + i * width, np.uint16))
+            at += 2
+        else:
+            for i in range(rows):
+                store(records, to + i * size, load(column, at + i * width, np.uint8))
+            at += 1
+
+
+@kernel
 def copy_runs(records: np.ndarray, size: int, runs: np.ndarray, base: int, out: np.ndarray) -> int:
     """Copy runs, (first row, count) each, end to end into `out`; return the bytes copied.
 

@@ -1,0 +1,51 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from tests.support import twins
+from zvkernels import binning, sorting
+
+SEEDS = st.integers(0, 2**32)
+ROWS = st.sampled_from([0, 1, 2, 100, 5000])
+
+
+@given(seed=SEEDS, rows=ROWS, size=st.sampled_from([1, 7, 4096]))
+def test_counting_sort_is_stable(seed, rows, size):
+    numbers = np.random.default_rng(seed).integers(0, size, rows, "i4")
+    starts, order = np.full(size + 1, -1), np.empty(rows, "i8")
+    sorting.counting_sort(numbers, starts, order)
+    expected = twins.counting_sort(numbers, size)
+    assert_array_equal(order, expected[0])
+    assert_array_equal(starts, expected[1])
+
+
+@given(seed=SEEDS, rows=ROWS, bits=st.lists(st.sampled_from([0, 1, 5, 31, 63]), min_size=1, max_size=5))
+def test_order_rows_and_run_starts(seed, rows, bits):
+    rng = np.random.default_rng(seed)
+    keys = np.column_stack([rng.integers(-(2**b), 2**b - 1, rows, endpoint=b > 0) for b in bits])
+    order = sorting.order_rows(keys)
+    assert_array_equal(order, twins.order_rows(keys))
+    counts = np.unique(keys, axis=0, return_counts=True)[1]
+    assert_array_equal(sorting.run_starts(keys[order]), np.r_[0, np.cumsum(counts)])
+    assert_array_equal(sorting.order_rows(keys[order]), np.arange(rows))
+
+
+@given(seed=SEEDS, ndim=st.integers(2, 4), dtype=st.sampled_from(["f4", "f8"]))
+def test_grid_coordinates_round_down(seed, ndim, dtype):
+    rng = np.random.default_rng(seed)
+    positions = (rng.integers(-4000, 4000, (300, ndim)) * rng.choice([0.25, 1e6])).astype(dtype)
+    shape = rng.choice([0.07, 0.5, 3.0], ndim)
+    expected = np.floor(positions.astype("f8") / shape)
+    assert_array_equal(binning.grid_coordinates(positions, shape), expected)
+
+
+@given(seed=SEEDS, ndim=st.integers(2, 4), rows=ROWS)
+def test_occupied_bins_unravel_in_c_order(seed, ndim, rows):
+    rng = np.random.default_rng(seed)
+    bins, corner = rng.integers(1, 7, ndim), rng.integers(-(2**40), 2**40, ndim)
+    numbers = rng.integers(0, bins.prod(), rows)
+    coordinates, kept = binning.occupied_bins(twins.counting_sort(numbers, bins.prod())[1], corner, bins)
+    used, counts = np.unique(numbers, return_counts=True)
+    assert_array_equal(coordinates, np.column_stack(np.unravel_index(used, bins)) + corner)
+    assert_array_equal(kept, np.r_[0, np.cumsum(counts)])
