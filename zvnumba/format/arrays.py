@@ -1,0 +1,123 @@
+"""The arrays that hold one cell per chunk: their paths, and what their attributes say."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from zvnumba.errors import InputError, StoreError, UnsupportedError
+from zvnumba.format.fields import Fields, parse_dtype
+from zvnumba.format.metadata import OWN_KEY
+from zvnumba.format.schema import Column
+
+_MAX_CHANNELS = 2**24
+
+
+@dataclass(frozen=True)
+class CellArray:
+    """One per-chunk array of a level. Two are equal when their `path` is.
+
+    `block` is the array's attributes as generation 0.9 spells them, less the list of chunks.
+    """
+
+    path: str
+    dtype: np.dtype[Any] = field(compare=False)
+    block: dict[str, Any] = field(compare=False, repr=False)
+
+
+def check_name(name: str) -> str:
+    """Return an attribute's name, or refuse one that cannot be a folder of a Zarr store."""
+    unsafe = any(character in "/\\" or character < " " for character in name)
+    if unsafe or not name.strip(".") or name == "zarr.json" or name.startswith("__"):
+        raise InputError(f"The attribute name {name!r} is not safe as a path; rename it.")
+    return name
+
+
+def vertices(dtype: np.typing.DTypeLike, encoding: str = "raw") -> CellArray:
+    """Positions: rows of `dtype`, or with `encoding="draco"` one Draco stream per chunk."""
+    dtype = np.dtype(dtype)
+    block = {"zv_array": "vertices", "dtype": dtype.name, "encoding": encoding}
+    return CellArray("vertices", dtype, block)
+
+
+def _fragments(name: str) -> CellArray:
+    # An index is a table of 64-bit words, which is what the shuffle should see.
+    return CellArray(name, np.dtype(np.int64), {"zv_array": name, "encoding": "fragment_index_v1"})
+
+
+def vertex_fragments() -> CellArray:
+    return _fragments("vertex_fragments")
+
+
+def link_fragments() -> CellArray:
+    return _fragments("link_fragments")
+
+
+def vertex_attribute(column: Column) -> CellArray:
+    block = column_block("attribute", column)
+    return CellArray(f"vertex_attributes/{column.name}", column.dtype, block)
+
+
+def fragment_attribute(column: Column) -> CellArray:
+    block = column_block("fragment_attribute", column)
+    return CellArray(f"fragment_attributes/{column.name}", column.dtype, block)
+
+
+def _default_channels(width: int) -> tuple[str, ...]:
+    return tuple(f"ch{channel}" for channel in range(width))
+
+
+def column_block(kind: str, column: Column) -> dict[str, Any]:
+    """Return the attributes that describe `column` on an array of `kind`."""
+    block: dict[str, Any] = {
+        "zv_array": kind,
+        "name": check_name(column.name),
+        "dtype": str(column.dtype),
+        "row_shape": list(column.shape),
+    }
+    # The reference readers take the width from the names and ignore `row_shape`.
+    if column.channel_names or column.width > 1:
+        block["channel_names"] = list(column.channel_names or _default_channels(column.width))
+    if column.categories is not None:
+        block |= {"encoding": "dictionary", "categories": list(column.categories), "ordered": False}
+    if column.missing is not None:
+        block["_FillValue"] = int(column.missing)
+    if column.label:
+        block[OWN_KEY] = {"label": True}
+    return block
+
+
+def parse_column(name: str, block: Fields) -> Column:
+    """Return the column that an attribute array declares."""
+    channels = block.texts("channel_names", None)
+    shape = block.integers("row_shape", (), least=1)
+    if not shape and channels and len(channels) > 1:
+        shape = (len(channels),)
+    encoding = block.text("encoding", "raw")
+    if encoding not in ("raw", "dictionary"):
+        raise UnsupportedError(f"the attribute encoding {encoding[:80]!r} is not supported")
+    coded = encoding == "dictionary"
+    if channels and channels == _default_channels(len(channels)):
+        channels = None
+    column = Column(
+        name,
+        parse_dtype(block.text("dtype")),
+        shape,
+        categories=block.items("categories", test=np.isscalar) if coded else None,
+        missing=block.signed("_FillValue", None) if coded else None,
+        channel_names=channels or None,
+        label=block.child(OWN_KEY, {}).flag("label"),
+    )
+    if column.width > _MAX_CHANNELS or len(shape) > 8:
+        raise StoreError(f"a row of the shape {shape[:9]} is beyond belief")
+    if coded and column.dtype.kind not in "iu":
+        raise StoreError(f"the codes of a dictionary must be integers, not {column.dtype}")
+    return column
+
+
+def as_rows(payload: np.ndarray, dtype: np.dtype[Any], shape: tuple[int, ...]) -> np.ndarray:
+    """View the bytes of a cell as rows of `shape`, or raise if they end inside a row."""
+    size = Column("", dtype, shape).row_bytes
+    if len(payload) % size:
+        raise StoreError(f"{len(payload)} bytes are not a whole number of {size}-byte rows")
+    return payload.view(dtype).reshape(len(payload) // size, *shape)

@@ -1,0 +1,242 @@
+"""One cell per chunk, in the two ways that generations lay cells out.
+
+From 0.9 on, an array of cells is one Zarr array of byte strings over the chunk grid. In 0.7 it is
+a group with one uint8 array, a *blob*, per chunk. Payloads are the same in both.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from zvnumba.errors import StoreError
+from zvnumba.format import vlen
+from zvnumba.format.fields import Fields, located
+from zvnumba.format.generations import Dialect, refuse_features
+from zvnumba.format.metadata import Grid, chunk_key, parse_chunk_key
+from zvnumba.format.ragged import as_bytes
+from zvnumba.format.schema import Chunk
+from zvnumba.store import codecs, nodes, shards
+from zvnumba.store.backend import Backend, Bytes
+from zvnumba.store.codecs import Encoding
+from zvnumba.store.zarr_array import VLEN_TYPE, ZarrArray
+
+_PACKED = "__shard_"
+
+
+class StoredCells(ABC):
+    """An array of cells, open for reading. `block` is its attributes as 0.9 spells them."""
+
+    def __init__(
+        self, backend: Backend, path: str, node: dict[str, Any], dialect: Dialect, rank: int
+    ) -> None:
+        self.backend, self.path, self.node, self.rank = backend, path, node, rank
+        self.block = Fields(dialect.unwrap(node["attributes"])[0], "the array's attributes")
+        refuse_features(self.block)
+
+    def place(self, chunk: Chunk | None = None) -> str:
+        where = nodes.place(self.backend, self.path)
+        return where if chunk is None else f"{where}, chunk {chunk_key(chunk)}"
+
+    @cached_property
+    def occupied(self) -> frozenset[Chunk]:
+        """The chunks that have a cell."""
+        with located(self.place()):
+            return frozenset(self._list())
+
+    def read(self, chunk: Chunk, into: str | None = None) -> np.ndarray | None:
+        """Return a cell's payload as writable uint8; None if the array does not list the chunk."""
+        if chunk not in self.occupied:
+            return None
+        with located(self.place(chunk)):
+            return self._read(chunk, into)
+
+    @abstractmethod
+    def _list(self) -> Iterable[Chunk]: ...
+
+    @abstractmethod
+    def _read(self, chunk: Chunk, into: str | None) -> np.ndarray: ...
+
+    @abstractmethod
+    def storage(self) -> tuple[list[dict[str, Any]], tuple[int, ...] | None]:
+        """Return the codecs of a cell, and the shape of a shard."""
+
+
+class GridCells(StoredCells):
+    """Generations 0.9 and 0.10. With `deferred`, cells are found by listing files."""
+
+    def __init__(self, *arguments: Any, deferred: bool = False) -> None:
+        super().__init__(*arguments)
+        self.array = ZarrArray(self.backend, self.path, self.node)
+        if not self.array.is_vlen or len(self.array.shape) != self.rank:
+            raise StoreError(f"the array is not one of byte strings in {self.rank} dimensions")
+        origin = self.block.coordinates("chunk_grid_origin", (0,) * self.rank, self.rank)
+        self.grid = Grid(origin, self.array.shape)
+        self._deferred = deferred
+
+    def _list(self) -> Iterable[Chunk]:
+        if not self._deferred and "nonempty_chunks" in self.block:
+            return [parse_chunk_key(key, self.rank) for key in self.block.texts("nonempty_chunks")]
+        return [tuple(np.add(index, self.grid.origin).tolist()) for index in self._stored()]
+
+    def _stored(self) -> Iterable[Any]:
+        shape = self.array.chunk_shape
+        for index in self.array.stored():
+            if prod(shape) == 1:
+                yield index
+            elif (items := self.array.items(index)) is not None:
+                filled = (items.stops > items.starts).reshape(shape)
+                yield from np.argwhere(filled) + np.multiply(index, shape)
+
+    def _read(self, chunk: Chunk, into: str | None) -> np.ndarray:
+        index, slot = shards.locate(self.grid.index(chunk), self.array.chunk_shape)
+        data = self.array.chunk(index, into)
+        if data is None:
+            raise StoreError("the cell is listed in 'nonempty_chunks', but its data is missing")
+        count = prod(self.array.chunk_shape)
+        return vlen.split_cell(data) if count == 1 else vlen.split(data, count)[slot].copy()
+
+    def storage(self) -> tuple[list[dict[str, Any]], tuple[int, ...] | None]:
+        return self.array.codecs, self.array.shards.slots if self.array.shards else None
+
+
+class BlobCells(StoredCells):
+    """Generation 0.7, whose own sharding packs cells into blobs that carry an index."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        if self.node.get("node_type") != "group":
+            raise StoreError("the node is not a group of blobs, as format 0.7 has it")
+        self._last_pack: tuple[str, np.ndarray] | None = None
+
+    @cached_property
+    def _homes(self) -> dict[Chunk, tuple[str, tuple[int, int] | None]]:
+        """The blob of each chunk, and its (offset, length) there if it shares the blob."""
+        homes: dict[Chunk, tuple[str, tuple[int, int] | None]] = {}
+        for name in self.backend.children(self.path):
+            if name.startswith(_PACKED):
+                node = nodes.read_node(self.backend, f"{self.path}/{name}") or {}
+                index = Fields(node.get("attributes"), name).child("shard_index")
+                for key in index.raw:
+                    span = index.integers(key, length=2)
+                    homes.setdefault(parse_chunk_key(key, self.rank), (name, span))
+            elif name[0] in "-0123456789":
+                homes[parse_chunk_key(name, self.rank)] = (name, None)
+        return homes
+
+    def _list(self) -> Iterable[Chunk]:
+        return self._homes
+
+    def _read(self, chunk: Chunk, into: str | None) -> np.ndarray:
+        name, span = self._homes[chunk]
+        if span is None:
+            return read_blob(self.backend, f"{self.path}/{name}", into)
+        pack = self._last_pack
+        if pack is None or pack[0] != name:
+            pack = self._last_pack = (name, read_blob(self.backend, f"{self.path}/{name}"))
+        if sum(span) > len(pack[1]):
+            raise StoreError(f"the index of {name} points past its end")
+        return pack[1][span[0] : sum(span)].copy()
+
+    def storage(self) -> tuple[list[dict[str, Any]], tuple[int, ...] | None]:
+        if not self._homes:
+            return [], None
+        return _open_blob(self.backend, f"{self.path}/{min(self._homes.values())[0]}").codecs, None
+
+
+def _open_blob(backend: Backend, path: str) -> ZarrArray:
+    node = nodes.read_node(backend, path)
+    if node is None:
+        raise StoreError(f"the blob {path} is missing")
+    array = ZarrArray(backend, path, node)
+    if len(array.shape) != 1 or array.is_vlen:
+        raise StoreError(f"{path} is not a flat array of bytes")
+    return array
+
+
+def read_blob(backend: Backend, path: str, into: str | None = None) -> np.ndarray:
+    """Return the bytes of a 0.7 blob."""
+    array = _open_blob(backend, path)
+    if into is not None and array.shape == array.chunk_shape:
+        data = array.chunk((0,), into)
+        if data is not None and len(data) == array.shape[0] * array.dtype.itemsize:
+            return data
+    return as_bytes(array.read())
+
+
+def blob_node(size: int, compression: list[dict[str, Any]], chunk: int = 0) -> dict[str, Any]:
+    """Return the node of a blob of `size` bytes, in one Zarr chunk unless `chunk` is given."""
+    chain = [{"name": "bytes"}, *compression]
+    return nodes.array_node([size], [chunk or max(size, 1)], "uint8", 0, chain)
+
+
+def write_blob(
+    backend: Backend, path: str, payload: np.ndarray, encoding: Encoding, typesize: int
+) -> None:
+    if payload.nbytes:
+        backend.put(f"{path}/c/0", encoding.compress(as_bytes(payload), typesize), atomic=False)
+    node = blob_node(payload.nbytes, encoding.codecs(typesize))
+    nodes.write_node(backend, path, node, atomic=False)
+
+
+class CellSink(ABC):
+    """Writes cells and the nodes above them. `flush` ends a batch."""
+
+    def __init__(self, backend: Backend, grid: Grid, encoding: Encoding, dialect: Dialect) -> None:
+        self.backend, self.grid, self.encoding, self.dialect = backend, grid, encoding, dialect
+
+    @abstractmethod
+    def put(self, path: str, chunk: Chunk, payload: np.ndarray, typesize: int) -> None: ...
+
+    @abstractmethod
+    def flush(self) -> None: ...
+
+    @abstractmethod
+    def node(self, block: dict[str, Any], chunks: Iterable[Chunk], typesize: int) -> dict[str, Any]:
+        """Return the node of an array whose cells are `chunks`."""
+
+
+class GridSink(CellSink):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._shards: dict[str, dict[int, bytes]] = {}
+
+    def put(self, path: str, chunk: Chunk, payload: np.ndarray, typesize: int) -> None:
+        index = self.grid.index(chunk)
+        data: Bytes = self.encoding.compress(vlen.frame_cell(payload), typesize)
+        if self.encoding.shard is None:
+            self.backend.put(nodes.join(path, "c", *index), data, atomic=False)
+        else:
+            shard, slot = shards.locate(index, self.encoding.shard)
+            self._shards.setdefault(nodes.join(path, "c", *shard), {})[slot] = bytes(data)
+
+    def flush(self) -> None:
+        while self._shards and self.encoding.shard:
+            key, cells = self._shards.popitem()
+            self.backend.put_parts(key, shards.assemble(cells, self.encoding.shard))
+
+    def node(self, block: dict[str, Any], chunks: Iterable[Chunk], typesize: int) -> dict[str, Any]:
+        block = block | {"nonempty_chunks": sorted({chunk_key(chunk) for chunk in chunks})}
+        if any(self.grid.origin):
+            block["chunk_grid_origin"] = list(self.grid.origin)
+        rank, shard = len(self.grid.shape), self.encoding.shard
+        chain = [codecs.VLEN_BYTES, *self.encoding.codecs(typesize)]
+        chain = [shards.describe(chain, rank)] if shard else chain
+        attributes = self.dialect.wrap(block)
+        return nodes.array_node(
+            self.grid.shape, shard or (1,) * rank, VLEN_TYPE, "", chain, attributes
+        )
+
+
+class BlobSink(CellSink):
+    def put(self, path: str, chunk: Chunk, payload: np.ndarray, typesize: int) -> None:
+        write_blob(self.backend, f"{path}/{chunk_key(chunk)}", payload, self.encoding, typesize)
+
+    def flush(self) -> None:
+        """Every blob is whole when `put` returns."""
+
+    def node(self, block: dict[str, Any], chunks: Iterable[Chunk], typesize: int) -> dict[str, Any]:
+        return nodes.group_node(self.dialect.wrap(block))
