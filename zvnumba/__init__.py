@@ -9,17 +9,18 @@ from zvnumba._version import __version__
 
 _HOMES = {
     "errors": "ZVError InputError OptionError StoreError UnsupportedError ResourceError",
-    "api.build": "build write_points build_pyramid coarsen_level BuildResult",
+    "api.build": "build write_points BuildResult LevelSummary Plan",
+    "api.coarsen": "build_pyramid coarsen_level",
     "api.write_geometry": "write_lines write_polylines write_graph write_skeleton write_mesh",
-    "api.read": "read_points read_lines read_polylines read_graph read_skeleton read_mesh "
-    "Points Lines Polylines Graph Skeleton Mesh",
+    "api.read": "read_points read_lines read_polylines read_graph read_skeleton read_mesh",
+    "api.results": "Points Lines Polylines Graph Skeleton Mesh",
     "api.handle": "open_store Store",
     "api.levels": "list_resolution_levels list_available_ratios add_resolution_level "
     "remove_resolution_level",
     "api.migrate": "migrate",
     "api.validate": "validate Report Check",
-    "api.export": "export",
-    "api.preview": "preview",
+    "api.export": "export ExportResult",
+    "api.preview": "preview PreviewResult",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 __all__ = ["__version__", *_HOME_OF]

@@ -15,6 +15,8 @@ R = TypeVar("R")
 class Progress:
     """Receives word of a job's progress. This base class ignores it."""
 
+    _told = False
+
     def start(self, label: str, total: int) -> None:
         """A phase of `total` units of work begins."""
 
@@ -24,6 +26,12 @@ class Progress:
 
     def note(self, message: str) -> None:
         """Something the user should know."""
+
+    def compiling(self) -> None:
+        """A kernel is being compiled."""
+        if not self._told:
+            self._told = True
+            self.note("Compiling kernels. This takes some seconds, on the first run only.")
 
 
 class Runner:

@@ -13,6 +13,7 @@ from zvnumba._version import __version__
 from zvnumba.errors import OptionError, ZVError
 
 COMMANDS = ("demo", "build", "coarsen", "validate", "info", "export", "preview", "migrate")
+_MAY_BE_BARE = ("--shard", "--draco")
 _NUMBERS = re.compile(r"[-+]?(\d|\.\d|inf)[-+\d.,einf]*", re.IGNORECASE)
 
 app = typer.Typer(
@@ -52,11 +53,20 @@ def _join_box(arguments: list[str]) -> list[str]:
     return [*arguments[: start - 1], f"--bbox={joined}", *arguments[stop:]]
 
 
+def _fill_values(arguments: list[str]) -> list[str]:
+    """Give a bare `--shard` or `--draco` its default: the parser has no optional values."""
+    following = [*arguments[1:], ""]
+    return [
+        f"{argument}=default" if argument in _MAY_BE_BARE and not _NUMBERS.fullmatch(after) else argument
+        for argument, after in zip(arguments, following, strict=False)
+    ]
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Exits with 0 when done, 1 when it failed, 2 on wrong usage."""
     arguments = sys.argv[1:] if arguments is None else arguments
     try:
-        app(_join_box(arguments), prog_name="zvnumba")
+        app(_fill_values(_join_box(arguments)), prog_name="zvnumba")
     except (ZVError, OSError) as error:
         print(f"zvnumba: {error}", file=sys.stderr)
         if "--json" in arguments:

@@ -3,14 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
+from zvnumba import buffers
 from zvnumba.engine import tables
-from zvnumba.format.metadata import Root
+from zvnumba.engine.tables import Table
+from zvnumba.format import arrays, fragments
+from zvnumba.format.metadata import Level, Root
 from zvnumba.format.schema import Chunk
 from zvnumba.store.backend import Backend
-from zvnumba.store.writer import Encoding, LevelWriter
+from zvnumba.store.codecs import Encoding
+from zvnumba.store.writer import LevelWriter, write_root
 
 _MOST_CHUNKS = 256
 _FEWEST_TASKS = 16
@@ -44,3 +49,21 @@ class Target:
         numbers = before[starts[:-1]] // size + starts[:-1] // _MOST_CHUNKS
         cuts = starts[np.flatnonzero(np.diff(numbers, prepend=-1, append=-1))]
         return [order[a:b].tolist() for a, b in pairwise(cuts.tolist())]
+
+
+def put_ranges(out: Any, chunk: Chunk, starts: np.ndarray) -> None:
+    """Put a chunk's fragment index, of the ranges between `starts`, into the cell batch `out`."""
+    room = buffers.reuse("fragments", fragments.ranges_size(len(starts) - 1), np.uint8)
+    out.put(arrays.vertex_fragments(), chunk, fragments.encode_ranges(starts, room))
+
+
+def written(results: Sequence[Table]) -> tuple[list[Chunk], np.ndarray]:
+    """Return the `chunks` that tasks report, and their vertex `counts`."""
+    chunks = [tuple(chunk) for result in results for chunk in result["chunks"].tolist()]
+    return chunks, np.concatenate([result["counts"] for result in results])
+
+
+def root_bytes(work: Backend, root: Root, levels: Sequence[Level]) -> bytes:
+    """Return the root node that lists `levels`; `work` is a folder for the job's own files."""
+    write_root(work.child("root"), root, levels)
+    return work.get("root/zarr.json") or b""

@@ -13,14 +13,16 @@ import numpy as np
 
 from zvnumba.errors import InputError, StoreError
 from zvnumba.files.columns import Choose, all_columns
+from zvnumba.files.names import distinct
 from zvnumba.files.source import Context, Source
 from zvnumba.files.staged import Staged, folder, profiles_of, restage, stage
 from zvnumba.files.table import Table
 from zvnumba.files.table_source import point_source
-from zvnumba.files.text_decode import TextFile, as_utf8, legacy_note, open_text
+from zvnumba.files.text_cells import PLAIN_NUMBER
+from zvnumba.files.text_decode import TextFile, legacy_note, open_text
 from zvnumba.files.text_dialect import MAX_LINE, Dialect, sniff, too_long
 from zvnumba.files.text_parse import LINE, FaultError, Parser
-from zvnumba.files.values import NO_ROWS, narrowest
+from zvnumba.files.values import MAX_CATEGORIES, NO_ROWS, narrowest
 from zvnumba.store.backend import Backend
 
 _PIECE_BYTES = 1 << 23
@@ -95,16 +97,24 @@ def parsed_table(
 
     if mixed := tuple(column for column in columns if _is_mixed(parts, column)):
         again = [i for i, part in enumerate(parts) if not _all_text(part, mixed)]
-        redone = job.parse(replace(parser, as_text=mixed), [pieces[index] for index in again])
-        for index, part in zip(again, redone, strict=True):
-            context.scratch.delete(parts[index].key)
-            parts[index] = part
-        for column in mixed:
-            context.note(f"{name}: column {column!r} starts with numbers, but is kept as text.")
+        job.redo(replace(parser, as_text=mixed), pieces, parts, again)
+    split = {}
+    for column in columns:
+        if _any_text(parts, column) and _mostly_numbers(parts, column) and _too_many(parts, column):
+            split[column] = distinct([*dialect.names, f"{column}_text"], fold=str)[-1]
+            context.note(
+                f"{name}: column {column!r} has too many values to be text. It keeps its numbers, "
+                f"and its other cells are in {split[column]!r}."
+            )
+        elif column in mixed:
+            context.note(f"{name}: column {column!r} holds numbers and text, and is kept as text.")
+    if split:
+        worded = tuple(column for column in columns if _any_text(parts, column))
+        job.redo(replace(parser, as_text=worded, split=split), pieces, parts, range(len(parts)))
     context.scratch.delete(f"{job.prefix}/text")
 
-    filled = [part for part in parts if part.rows]
-    profiles = profiles_of(filled, columns, name) if filled else dict.fromkeys(columns, NO_ROWS)
+    filled, names = [part for part in parts if part.rows], [*columns, *split.values()]
+    profiles = profiles_of(filled, names, name) if filled else dict.fromkeys(names, NO_ROWS)
     firsts = accumulate((part.facts["lines"] for part in parts), initial=job.first_line(dialect))
     locate = partial(_locate, list(zip(parts, firsts, strict=False)))
     spelled = not any(part.facts["protected"] for part in parts)
@@ -126,6 +136,15 @@ class _Job:
     def parse(self, parser: Parser, pieces: Sequence[_Piece], first: int = 0) -> list[Staged]:
         task = partial(_parse_piece, self.context.scratch, self.prefix, parser)
         return self.context.map(f"Reading {self.file.name}", task, list(enumerate(pieces, first)))
+
+    def redo(
+        self, parser: Parser, pieces: Sequence[_Piece], parts: list[Staged], which: Sequence[int]
+    ) -> None:
+        """Replace some `parts` with what `parser` makes of their pieces."""
+        for index, part in zip(which, self.parse(parser, [pieces[i] for i in which]), strict=True):
+            if part.key != parts[index].key:
+                self.context.scratch.delete(parts[index].key)
+            parts[index] = part
 
     def parse_all(self, parser: Parser) -> tuple[list[_Piece], list[Staged]]:
         """Cut at any line end if the file allows; cut with care if that proves to split a cell."""
@@ -159,7 +178,11 @@ class _Job:
         parts = self.parse(parser, pieces[:early])
         if early < len(pieces):
             worded = [column for column in parser.columns if _any_text(parts, column)]
-            profiles_of(parts, [c for c in worded if not _is_mixed(parts, c)], self.file.name)
+            profiles_of(
+                parts,
+                [c for c in worded if not _is_mixed(parts, c) and not _mostly_numbers(parts, c)],
+                self.file.name,
+            )
             parts += self.parse(replace(parser, as_text=tuple(worded)), pieces[early:], early)
         return parts
 
@@ -170,7 +193,7 @@ class _Job:
                 return
             if self.file.mark + start + len(data) > piece.start - _PIECE_BYTES:
                 try:
-                    parser.parse(as_utf8(data if data.endswith(b"\n") else data + b"\n"))
+                    parser.parse(data if data.endswith(b"\n") else data + b"\n")
                 except FaultError as fault:
                     raise self._error(line, fault) from None
 
@@ -216,13 +239,11 @@ def _parse_piece(scratch: Backend, prefix: str, parser: Parser, item: tuple[int,
     key = f"{prefix}/{folder(parser, piece.key, piece.first, piece.start, piece.stop)}"
     if done := restage(scratch, key):
         return done
-    data = piece.load()
-    text = as_utf8(data)
     try:
-        block, tally = parser.parse(text)
+        block, tally = parser.parse(piece.load())
     except FaultError as fault:
         raise FaultError(fault.line, fault.cause, index) from None
-    return stage(scratch, key, block, asdict(replace(tally, legacy=text is not data)))
+    return stage(scratch, key, block, asdict(tally))
 
 
 def _any_text(parts: Sequence[Staged], column: str) -> bool:
@@ -243,6 +264,20 @@ def _is_mixed(parts: Sequence[Staged], column: str) -> bool:
     if any(outline.dtype.kind == "f" for outline in numeric if outline.dtype is not None):
         return not all(outline.fits_float for outline in numeric)
     return bool(ends) and narrowest(min(ends), max(ends)) is None
+
+
+def _mostly_numbers(parts: Sequence[Staged], column: str) -> bool:
+    words = next(filter(None, (part.profile(column).words for part in parts if part.rows)), ())
+    return 2 * sum(map(bool, map(PLAIN_NUMBER.match, words[:1000]))) > len(words[:1000])
+
+
+def _too_many(parts: Sequence[Staged], column: str) -> bool:
+    words: set[str] = set()
+    for part in parts:
+        words.update(part.profile(column).words)
+        if len(words) > MAX_CATEGORIES:
+            return True
+    return False
 
 
 def _is_blank(table: Table, column: str) -> bool:

@@ -1,5 +1,6 @@
 """Turn a column of text cells into numbers, if that changes none of them, or else into text."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from zvnumba.files.arrow import bits, pa, pc, raw, strings, to_arrow
 from zvnumba.files.spreadsheet import ABSENT
 from zvnumba.files.values import EXACT, Text, narrowest
+
+PLAIN_NUMBER = re.compile(r"^-?(0|[1-9]\d*)([.,]\d*)?([eE][+-]?\d+)?$")
 
 _PROBE = 32
 _ZERO, _POINT, _COMMA = b"0.,"
@@ -22,6 +25,15 @@ def as_text(cells: Any) -> Text:
     if "" in words:
         codes = np.where(codes == words.index(""), -1, codes)
     return Text(codes, words)
+
+
+def numbers_and_text(cells: Any, decimals: str) -> tuple[np.ndarray | Text, Text]:
+    """Return the cells that are numbers, and those that are not; each is absent in the other."""
+    numeric, empty = pc.match_substring_regex(cells, PLAIN_NUMBER.pattern), _ABSENT[0]
+    numbers = as_numbers(pc.if_else(numeric, cells, empty), decimals)
+    return as_text(cells) if numbers is None else numbers, as_text(
+        pc.if_else(numeric, empty, cells)
+    )
 
 
 def as_numbers(cells: Any, decimals: str, *, identifiers: bool = True) -> np.ndarray | None:

@@ -4,6 +4,7 @@ UTF-32, in a legacy code page, or with old Mac line ends.
 
 import codecs
 import gzip
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import closing
@@ -20,6 +21,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
+FOREIGN = "the text is in neither UTF-8 nor a Western code page. Save the file as UTF-8"
+
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4,}|(?:[\x81-\x83\x88-\x8f][^\n]){2}")
 _WINDOWS = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
 
 
@@ -39,6 +43,16 @@ def as_utf8(data: bytes) -> bytes:
     except UnicodeDecodeError:
         return data.decode(errors="zvnumba-windows").encode()
     return data
+
+
+def foreign_line(data: bytes) -> int | None:
+    """Return the first line, from 0, that is neither UTF-8 nor like any Western European text."""
+    for run in _NOT_WESTERN.finditer(data):
+        start, end = data.rfind(b"\n", 0, run.start()) + 1, data.find(b"\n", run.end() - 1)
+        line = data[start : end if end >= 0 else len(data)]
+        if as_utf8(line) is not line:
+            return data.count(b"\n", 0, start)
+    return None
 
 
 def legacy_note(name: str) -> str:

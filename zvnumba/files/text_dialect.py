@@ -16,7 +16,7 @@ from zvnumba.files.columns import RGB, candidates, unnamed_columns
 from zvnumba.files.source import Context
 from zvnumba.files.spreadsheet import unprotect
 from zvnumba.files.table import MAX_COLUMNS, unique_names
-from zvnumba.files.text_decode import TextFile, as_utf8, legacy_note
+from zvnumba.files.text_decode import FOREIGN, TextFile, as_utf8, foreign_line, legacy_note
 
 MAX_LINE = 1 << 20
 RUNS = " "
@@ -26,7 +26,7 @@ _DELIMITERS = ("\t", ";", ",", "|", RUNS)
 _SAMPLE_ROWS = 100
 _MAX_PREAMBLE = 2000
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
-_COMMENT = re.compile(r"[ \t]*(#+|//)[ \t]*")
+_COMMENT = re.compile(r"[ \t]*(#+(?![A-Z/0]{3,}[!?]|N/A)|//)[ \t]*")
 _QUOTED = r'"([^"]*+(?:""[^"]*+)*+)"'
 
 
@@ -251,6 +251,8 @@ def _decoded(cell: str) -> str:
 def _titles(header: _Row, data: Sequence[_Row], name: str, context: Context) -> list[str]:
     raw = "".join(header.cells).encode("latin-1")
     if as_utf8(raw) is not raw:
+        if foreign_line(raw) is not None:
+            raise InputError(f"{name}, line {header.line}: {FOREIGN}.")
         context.note(legacy_note(name))
     widest = max((len(row.filled) for row in data), default=0)
     titles = [_decoded(cell) for cell in header.cells[: max(len(header.filled), widest)]]

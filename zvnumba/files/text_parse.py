@@ -17,7 +17,8 @@ from zvnumba.errors import require
 from zvnumba.files.arrow import pa, raw, single
 from zvnumba.files.spreadsheet import unprotect
 from zvnumba.files.table import Block
-from zvnumba.files.text_cells import as_numbers, as_text
+from zvnumba.files.text_cells import as_numbers, as_text, numbers_and_text
+from zvnumba.files.text_decode import FOREIGN, as_utf8, foreign_line
 from zvnumba.files.text_dialect import MAX_LINE, RUNS, Dialect
 from zvnumba.files.values import EXACT, Text
 
@@ -58,14 +59,20 @@ class Parser:
     required: Mapping[str, np.dtype[Any]] = field(default_factory=dict)
     count_lines: bool = False
     as_text: tuple[str, ...] = ()
+    split: Mapping[str, str] = field(default_factory=dict)
+    """For a column that keeps only its numbers, the new column that takes its other cells."""
 
     def parse(self, data: bytes) -> tuple[Block, Tally]:
-        """Return the rows of `data`, which is UTF-8 and ends with a line feed."""
-        block = self._parse_clean(data)
+        """Return the rows of `data`, which ends with a line feed."""
+        text = as_utf8(data)
+        if text is not data and (line := foreign_line(data)) is not None:
+            raise FaultError(line, FOREIGN)
+        block = self._parse_clean(text)
         if block is not None:
             tally = Tally(len(block[self.columns[0]]))
         else:
-            block, tally = self._parse_untidy(data)
+            block, tally = self._parse_untidy(text)
+        tally.legacy = text is not data
         for name, values in block.items():
             if isinstance(values, Text) and any(word[:1] == "'" for word in values.words):
                 block[name] = plain = Text(values.codes, [*map(unprotect, values.words)])
@@ -98,7 +105,8 @@ class Parser:
                 marks = ("#", "//") if name == first else ()
                 if any(w != w.strip(" \t\x1a") or w.startswith(marks) for w in values.words):
                     return None
-            if name not in self.required and (runs or (name == first and not self.positions)):
+            parsed = name in self.columns and name not in self.required
+            if parsed and (runs or (name == first and not self.positions)):
                 lengths = np.diff(raw(single(table.column(name)), np.int32, 1))
                 if not lengths.all():
                     return None
@@ -165,7 +173,7 @@ class Parser:
         for name in self.columns:
             cells = single(table.column(name))
             if name not in self.required:
-                block[name] = self._inferred(name, cells)
+                block.update(self._inferred(name, cells))
                 continue
             dtype = self.required[name]
             numbers = raw(cells, "<f8" if dtype.kind == "f" else dtype)
@@ -176,9 +184,12 @@ class Parser:
                 block[name] = numbers.astype(dtype, copy=False)
         return block
 
-    def _inferred(self, name: str, cells: Any) -> np.ndarray | Text:
-        numbers = None if name in self.as_text else as_numbers(cells, self.dialect.decimals)
-        return as_text(cells) if numbers is None else numbers
+    def _inferred(self, name: str, cells: Any) -> Block:
+        if name in self.split:
+            numbers, text = numbers_and_text(cells, self.dialect.decimals)
+            return {name: numbers, self.split[name]: text}
+        parsed = None if name in self.as_text else as_numbers(cells, self.dialect.decimals)
+        return {name: as_text(cells) if parsed is None else parsed}
 
     def _checked(self, data: np.ndarray, lines: np.ndarray) -> Block:
         """Parse the required columns with care, raising at the first cell that one rejects."""
@@ -194,7 +205,7 @@ class Parser:
         for name in self.columns:
             cells = single(table.column(name))
             if name not in self.required:
-                block[name] = self._inferred(name, cells)
+                block.update(self._inferred(name, cells))
             elif (numbers := self._required(name, cells)) is not None:
                 block[name] = numbers
             else:

@@ -1,0 +1,140 @@
+"""Build a store from files, arrays or tables."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+from numpy.typing import ArrayLike
+
+from zvnumba.api.options import BuildOptions, WriteOptions, checked
+from zvnumba.engine import build as engine
+from zvnumba.engine import cluster
+from zvnumba.engine.forecast import LevelSummary, Plan, forecast
+from zvnumba.engine.job import Job
+from zvnumba.engine.session import open_session, rehearsal, scratch_place
+from zvnumba.errors import OptionError
+from zvnumba.files.inputs import open_inputs
+from zvnumba.files.source import Context, Source
+from zvnumba.store.backend import Backend
+from zvnumba.store.locate import open_backend
+from zvnumba.store.reader import StoreReader
+
+
+@dataclass(frozen=True)
+class BuildResult:
+    """The store that was written. After a dry run, the one expected, with its `plan`."""
+
+    store: str
+    geometry: str
+    levels: tuple[LevelSummary, ...]
+    notes: tuple[str, ...]
+    """What was chosen, rounded or left out."""
+    seconds: float
+    plan: Plan | None = None
+
+    @property
+    def vertex_count(self) -> int:
+        return self.levels[0].vertex_count
+
+
+def build(inputs: Any, store: Any, **options: Unpack[BuildOptions]) -> BuildResult:
+    """Write `inputs` as a new store: all of it at level 0, and a pyramid of coarser levels.
+
+    `inputs` is a path, folder, glob, URL, store, array, data frame or Arrow table, or a list of
+    them. Calling again with the same arguments resumes an interrupted build.
+    """
+    began = time.monotonic()
+    settings, progress = checked(BuildOptions, options)
+    backend = open_backend(store, settings.storage_options)
+
+    def open_source(job: Job) -> Source:
+        source = open_inputs(
+            inputs, job, attributes=settings.attributes, edges=options.get("edges"), open_store=_regrid
+        )
+        cluster.check_source(job.runner, source)
+        return source
+
+    if options.get("dry_run"):
+        with rehearsal(settings, progress) as job:
+            source = open_source(job)
+            scratch = scratch_place(backend, settings, job.runner.client is not None)
+            levels, plan = forecast(job, source, backend, scratch)
+        seconds = time.monotonic() - began
+        return BuildResult(backend.url, source.schema.geometry, levels, tuple(job.notes), seconds, plan)
+    with open_session(backend, settings, progress) as session:
+        claim = session.claim
+        if claim.finished is None:
+            claim.check_replaceable(settings.overwrite)
+        source = open_source(session.job)
+        identity = session.identity("build", source.fingerprint())
+        if claim.finished != identity:
+            claim.check_replaceable(settings.overwrite)
+            session.run(identity, lambda: engine.build(session, source))
+    return describe(backend, session.job, began)
+
+
+def write_points(
+    store: Any,
+    positions: ArrayLike,
+    *,
+    attributes: Mapping[str, ArrayLike] | None = None,
+    object_ids: ArrayLike | None = None,
+    object_attributes: Mapping[str, ArrayLike] | None = None,
+    fragment_attributes: Mapping[str, Any] | None = None,
+    groups: Any = None,
+    group_attributes: Mapping[str, ArrayLike] | None = None,
+    axes: Sequence[Any] | None = None,
+    crs: Any = None,
+    **options: Unpack[WriteOptions],
+) -> BuildResult:
+    """Write `(N, D)` positions as level 0, and coarser levels only if the options ask for them.
+
+    Attributes are `(N,)` or `(N, C)` numbers, or text. `axes` are names, or mappings with `name`,
+    `unit` and `type`. `crs` is anything that pyproj accepts. The object tables need `object_ids`.
+    """
+    from zvnumba.files.point_arrays import points
+
+    source = points(
+        positions,
+        attributes=attributes,
+        object_ids=object_ids,
+        object_attributes=object_attributes,
+        fragment_attributes=fragment_attributes,
+        groups=groups,
+        group_attributes=group_attributes,
+        axes=axes,
+        crs=crs,
+    )
+    return write_source(source, store, dict(options))
+
+
+def write_source(source: Source, store: Any, options: dict[str, Any]) -> BuildResult:
+    """Write arrays that have been checked: level 0 only, unless `options` ask for more."""
+    objects = source.objects()
+    for key, values in objects.fragment_attributes.items() if objects else ():
+        if isinstance(values, dict) and options.get("chunk_shape") is None:
+            raise OptionError(f"fragment attribute {key!r} is keyed by chunk: give chunk_shape.")
+    if options.get("ratios") is None:
+        options.setdefault("levels", 0)
+    return build(source, store, **options)
+
+
+def describe(store: Backend, job: Job, began: float) -> BuildResult:
+    """Return the result of a job that has published `store`."""
+    reader, levels = StoreReader(store), []
+    for index in reader.level_indices:
+        level = reader.level(index)
+        meta, size = level.meta, sum(size for _, size in store.walk(str(index)))
+        chunks = len(level.chunks) if meta.chunk_count is None else meta.chunk_count
+        levels.append(
+            LevelSummary(index, meta.vertex_count, chunks, meta.bin_shape, meta.chunk_shape, size)
+        )
+    seconds = time.monotonic() - began
+    return BuildResult(store.url, reader.root.geometry, tuple(levels), tuple(job.notes), seconds)
+
+
+def _regrid(backend: Backend, name: str, context: Context) -> Source:
+    from zvnumba.query.source import open_source
+
+    return open_source(backend, name, context)

@@ -1,0 +1,67 @@
+"""Add or rebuild the coarse levels of an existing store."""
+
+import time
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+from zvnumba.api.build import BuildResult, describe
+from zvnumba.api.handle import writable_backend
+from zvnumba.api.options import JobOptions, PyramidOptions, checked
+from zvnumba.engine import coarsen
+from zvnumba.engine.options import Options
+from zvnumba.engine.session import open_session
+from zvnumba.errors import OptionError
+from zvnumba.store.backend import Backend
+from zvnumba.store.reader import StoreReader
+from zvnumba.tasks import Progress
+
+
+def build_pyramid(store: Any, **options: Unpack[PyramidOptions]) -> BuildResult:
+    """Replace all coarse levels of `store` with ones made from its level 0, which stays as it is.
+
+    The store is valid throughout, and calling again resumes an interrupted run.
+    """
+    settings, progress = checked(PyramidOptions, options)
+    return _run(writable_backend(store, settings.storage_options), settings, progress, None)
+
+
+def coarsen_level(
+    store: Any,
+    source_level: int = 0,
+    target_level: int | None = None,
+    *,
+    bin_ratio: int | Sequence[int] | None = None,
+    object_sparsity: float = 1.0,
+    **options: Unpack[JobOptions],
+) -> BuildResult:
+    """Write or replace the one level `target_level`, by default the one after `source_level`.
+
+    `bin_ratio` and `object_sparsity` are relative to level 0, and so is the result: whatever the
+    source level, a metanode is the aggregate of level-0 vertices. The default ratio is that of an
+    existing target, or else twice the source's.
+    """
+    backend = writable_backend(store, options.get("storage_options"))
+    reader = StoreReader(backend)
+    target = source_level + 1 if target_level is None else target_level
+    if source_level not in reader.level_indices:
+        raise OptionError(f"{backend.url} has no level {source_level}.")
+    if target <= source_level:
+        raise OptionError(f"target_level {target} must be above source_level {source_level}.")
+    ratio: Any = bin_ratio
+    if ratio is None:
+        known = target in reader.level_indices
+        ratio = [r * (2 - known) for r in reader.level(target if known else source_level).meta.bin_ratio]
+    elif not isinstance(ratio, int) and len(ratio) != reader.root.ndim:
+        raise OptionError(f"bin_ratio has {len(ratio)} numbers for {reader.root.ndim} axes.")
+    return _run(backend, *checked(JobOptions, options, ratios=[ratio], sparsity=object_sparsity), target)
+
+
+def _run(backend: Backend, options: Options, progress: Progress, only: int | None) -> BuildResult:
+    began = time.monotonic()
+    StoreReader(backend)  # What is no store is refused before a lock is put into it.
+    with open_session(backend, options, progress) as session:
+        reader = StoreReader(backend)
+        identity = session.identity("coarsen", str(only), coarsen.fingerprint(backend))
+        if session.claim.finished != identity:
+            session.run(identity, lambda: coarsen.coarsen(session, reader, only))
+    return describe(backend, session.job, began)

@@ -1,0 +1,59 @@
+"""The keyword options of the functions that write, by name and type. See docs/python.md."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict
+
+from numpy.typing import DTypeLike
+
+from zvnumba.engine.options import Options, parse
+from zvnumba.progress import open_progress
+from zvnumba.tasks import Progress
+
+
+class JobOptions(TypedDict, total=False):
+    agg: Mapping[str, str] | None
+    chunk_growth: int | None
+    sparsity_strategy: str | None
+    seed: int | None
+    compressor: str | None
+    shard: bool | int | Sequence[int] | None
+    workers: int | None
+    memory: int | str | None
+    scheduler: str | None
+    scratch: Any
+    storage_options: Mapping[str, Any] | None
+    progress: bool
+
+
+class PyramidOptions(JobOptions, total=False):
+    levels: int | None
+    ratios: Sequence[int | Sequence[int]] | None
+    sparsity: float | Sequence[float] | None
+    cross_level: str | None
+    cross_level_depth: int | None
+
+
+class WriteOptions(PyramidOptions, total=False):
+    chunk_shape: float | Sequence[float] | None
+    bin_shape: float | Sequence[float] | None
+    dtype: DTypeLike | None
+    compact: bool
+    draco: bool | int | None
+    format_version: str | None
+    dry_run: bool
+    overwrite: bool
+
+
+class BuildOptions(WriteOptions, total=False):
+    attributes: Sequence[str] | None
+    position_columns: Sequence[str] | None
+    object_id: str | None
+    edges: Any
+
+
+def checked(kind: type, given: Mapping[str, Any], **more: Any) -> tuple[Options, Progress]:
+    """Return the engine's form of the options `given`, which must be those that `kind` names."""
+    if unknown := sorted(set(given) - set(kind.__annotations__)):
+        raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
+    own = {k: v for k, v in given.items() if k not in ("progress", "dry_run", "edges")}
+    return parse(**own, **more), open_progress(bool(given.get("progress")))

@@ -1,0 +1,228 @@
+"""Settle the grid from the scattered input: bins by probing whole cells, chunks by exact counts.
+
+Every length is the cell's times a power of two, so all divisions are exact. Nothing here depends
+on workers or memory.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zvkernels.binning import grid_coordinates
+from zvnumba.engine import tables
+from zvnumba.engine.job import Job
+from zvnumba.engine.options import Options, per_axis
+from zvnumba.engine.scatter import Census, Scattered, gather
+from zvnumba.engine.steps import Grid
+from zvnumba.errors import InputError, OptionError
+from zvnumba.format.schema import PATH_GEOMETRIES
+
+MOST_BINS = 1 << 18
+_MOST_NAMED_BINS = 1 << 26
+_BIN_POINTS = (6, 40)
+_CHUNK_POINTS = (64_000, 800_000)
+_FULLEST_CHUNK = 2_000_000
+_ROW_BYTES = 128
+_PROBES = 12
+_PROBE_BYTES = 4 << 20
+_EXACT = 2.0**52
+
+
+@dataclass(frozen=True)
+class Asked:
+    """The shapes that the user named."""
+
+    chunk: np.ndarray | None
+    bin: np.ndarray | None
+
+    @classmethod
+    def of(cls, options: Options, ndim: int) -> "Asked":
+        chunk, side = (
+            None if shape is None else np.array(per_axis(shape, ndim, flag))
+            for shape, flag in [
+                (options.chunk_shape, "--chunk-shape"),
+                (options.bin_shape, "--bin-shape"),
+            ]
+        )
+        if chunk is not None and side is not None:
+            bins = np.rint(chunk / side)
+            both = f"--bin-shape {_text(side)}", f"--chunk-shape {_text(chunk)}"
+            if (bins < 1).any() or (np.abs(chunk / side - bins) > 1e-9).any():
+                raise OptionError("{} does not divide {}.".format(*both))
+            if bins.prod() > _MOST_NAMED_BINS:
+                raise OptionError(
+                    f"{both[0]} cuts {both[1]} into {bins.prod():,.0f} bins; a chunk can index "
+                    f"{_MOST_NAMED_BINS:,}. Choose larger bins or smaller chunks."
+                )
+        return cls(chunk, side)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A grid with its mean points per occupied bin, or else the cell shape to scatter into."""
+
+    grid: Grid | None = None
+    density: float = 1.0
+    retry: list[float] | None = None
+
+
+def settle(
+    job: Job, scattered: Scattered, aspect: np.ndarray, asked: Asked, last: bool, scale: float
+) -> Verdict:
+    """Choose the grid. Unless this is the `last` try, cells that cannot serve are turned down.
+
+    Each scattered point stands for `scale` points.
+    """
+    cell, census = scattered.shape, scattered.census()
+    reach = np.abs(scattered.bounds).max(axis=0)
+    _check_reach(scattered, reach, cell if asked.bin is None else asked.bin)
+    probe = _Probe(job, scattered, census, _pick(census.counts))
+    side = asked.bin
+    if side is None:
+        most = MOST_BINS if last or asked.chunk is not None else np.inf
+        side = probe.choose_bin(aspect, reach / _EXACT * 4, most, scale)
+    density = probe.density(side)
+    if asked.chunk is not None:
+        return Verdict(Grid(tuple(cell.tolist()), tuple(side.tolist())), density)
+    if not last:
+        sparse = density < _BIN_POINTS[0] and len(census.cells) > 4 ** len(cell)
+        if asked.bin is None and sparse and (side == cell).all():
+            return Verdict(retry=(cell * 32).tolist())
+        if (smaller := _smaller_cell(job, scattered, census, side)) is not None:
+            return Verdict(retry=smaller.tolist())
+    records = scattered.records
+    # A very wide row counts as several points, so that cells stay far below the format's limit.
+    weight = max(sum(records.column_bytes) / _ROW_BYTES, 1)
+    loads = census.counts * (scale * weight)
+    chunk = _grow(census.cells, loads, cell, side, records.source.count * weight)
+    return Verdict(Grid(tuple(chunk.tolist()), tuple(side.tolist())), density)
+
+
+def _check_reach(scattered: Scattered, reach: np.ndarray, side: np.ndarray) -> None:
+    if (reach / side >= _EXACT).any():
+        axis = int(np.argmax(reach / side))
+        name = scattered.records.schema.axes[axis].name
+        raise InputError(
+            f"{scattered.records.source.name}: {name} reaches {reach[axis]:g}, too far from 0 for "
+            f"bins of {side[axis]:g}. Remove the stray points or give a larger --bin-shape."
+        )
+
+
+def _pick(counts: np.ndarray) -> np.ndarray:
+    """Return the cells in which evenly spaced points lie."""
+    ends = np.cumsum(counts)
+    return np.searchsorted(ends, (np.arange(_PROBES) + 0.5) * (ends[-1] / _PROBES))
+
+
+class _Probe:
+    """The points of some cells. Each pick of a cell carries the same weight."""
+
+    def __init__(self, job: Job, scattered: Scattered, census: Census, picks: np.ndarray) -> None:
+        records = scattered.records
+        self._cell, self._geometry = scattered.shape, records.schema.geometry
+        positions, weights, ids = [], [], []
+        most = max(_PROBE_BYTES // records.size, 4096)
+        for cell, times in zip(*np.unique(picks, return_counts=True), strict=True):
+            batch = records.batch(gather(records, job.exchange, census.route(cell), most))
+            positions.append(batch.positions.astype(np.float64) + 0.0)
+            weights.append(np.full(len(batch.positions), times / len(batch.positions) / len(picks)))
+            ids += [] if batch.object_ids is None else [batch.object_ids.copy()]
+        self._positions, self._weights = np.concatenate(positions), np.concatenate(weights)
+        self._ids = np.concatenate(ids) if ids else None
+        self._known: dict[bytes, float] = {}
+
+    def density(self, side: np.ndarray) -> float:
+        """Estimate the input's points per occupied bin."""
+        if side.tobytes() not in self._known:
+            self._known[side.tobytes()] = self._per_key(grid_coordinates(self._positions, side))
+        return self._known[side.tobytes()]
+
+    def fullest_share(self, side: np.ndarray) -> float:
+        starts = tables.group(grid_coordinates(self._positions, side))[2]
+        return float(np.diff(starts).max() / starts[-1])
+
+    def choose_bin(
+        self, aspect: np.ndarray, finest: np.ndarray, most: float, scale: float
+    ) -> np.ndarray:
+        """Return the coarsest bin that is not too full, with at most `most` bins to a cell."""
+        lengths = np.rint(np.log2(self._cell / aspect))
+        deepest = np.maximum(np.floor(np.log2(self._cell / np.maximum(finest, 1e-290))), 0)
+
+        def side(depth: int) -> np.ndarray:
+            return self._cell / np.exp2(np.clip(depth - (lengths.max() - lengths), 0, deepest))
+
+        def allowed(depth: int) -> bool:
+            return depth <= deepest.max() and np.prod(self._cell / side(depth)) <= most
+
+        (fewest, fullest), depth, floor = _BIN_POINTS, 4, 0.0
+        while depth and (not allowed(depth) or self.density(side(depth - 1)) <= fullest):
+            depth -= 1
+        while (here := self.density(side(depth))) > fullest and allowed(depth + 1):
+            if self.density(side(depth + 1)) > 0.9 * here:
+                floor = floor or self._per_key(self._positions.view(np.int64))
+                if here < 1.5 * floor:  # Repeated positions, which no bin can part.
+                    break
+            depth += 1
+        if depth and self.density(side(depth)) < fewest:
+            depth -= 1
+        if self._ids is not None and self._geometry != "line":
+            # Objects merge apart, so a bin must also hold several vertices of one object.
+            enough = 2 if self._geometry in PATH_GEOMETRIES else 4
+            coarser = range(depth, max(depth - 4, -1), -1)
+            depth = next((d for d in coarser if self._per_object(side(d)) >= enough), depth)
+        thinned = round(np.log2(scale) / 2)
+        return side(max(d for d in range(depth, depth + thinned + 1) if d == depth or allowed(d)))
+
+    def _per_object(self, side: np.ndarray) -> float:
+        return self._per_key(np.column_stack([self._ids, grid_coordinates(self._positions, side)]))
+
+    def _per_key(self, keys: np.ndarray) -> float:
+        _, order, starts = tables.group(keys)
+        return float(1 / self._weights[order[starts[:-1]]].sum())
+
+
+def _smaller_cell(
+    job: Job, scattered: Scattered, census: Census, side: np.ndarray
+) -> np.ndarray | None:
+    """Return a smaller cell if this one has too many bins or points to be a chunk."""
+    cell, fullest = scattered.shape, int(np.argmax(census.counts))
+    if np.prod(cell / side) > MOST_BINS:
+        while np.prod(cell / side) > MOST_BINS // 8:
+            cell = np.where(cell / side == (cell / side).max(), cell / 2, cell)
+    elif census.counts[fullest] > 2 * _FULLEST_CHUNK:
+        # More halvings would leave the rest of the data in a dust of tiny chunks.
+        halvings = min(np.ceil(np.log2(census.counts[fullest] / _FULLEST_CHUNK) / 2), 3)
+        smaller = np.maximum(cell / 2**halvings, side)
+        if _Probe(job, scattered, census, np.array([fullest])).fullest_share(side) < 0.5:
+            cell = smaller
+    return cell if (cell < scattered.shape).any() else None
+
+
+def _grow(
+    keys: np.ndarray, counts: np.ndarray, shape: np.ndarray, side: np.ndarray, total: float
+) -> np.ndarray:
+    """Double `shape` along the axis that joins most chunks, for as long as they stay small."""
+    usual = np.clip(total / 4, *_CHUNK_POINTS)
+    fullest = max(_FULLEST_CHUNK, 1.1 * counts.max())
+    while 2 * np.prod(shape / side) <= MOST_BINS:
+        choices = []
+        for axis, doubled in enumerate(np.eye(len(shape), dtype=np.int64)):
+            joined, order, starts = tables.group(keys >> doubled)
+            sums = np.add.reduceat(counts[order], starts[:-1], dtype=np.float64)
+            # The chunk of the average point, leaving out any that was too full from the start.
+            normal = sums[sums <= _FULLEST_CHUNK]
+            typical = (normal**2).sum() / max(normal.sum(), 1)
+            worth = len(joined) <= 0.9 * len(keys) and np.prod(shape / side) <= max(typical, 2048)
+            if worth and typical <= usual and sums.max() <= fullest:
+                # Among about equal gains the shortest axis wins, which keeps chunks square.
+                cost = len(joined) * (shape[axis] / side[axis]) ** 0.25
+                choices.append((cost, axis, joined, sums))
+        if not choices:
+            break
+        _, axis, keys, counts = min(choices, key=lambda choice: choice[:2])
+        shape = shape * np.exp2(np.arange(len(shape)) == axis, dtype=np.float64)
+    return shape
+
+
+def _text(shape: np.ndarray) -> str:
+    return ",".join(f"{side:g}" for side in shape)

@@ -1,0 +1,119 @@
+"""A build up to its grid: what is decided or refused before a cell is written."""
+
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from zvnumba.engine import gridding, levels, sizing
+from zvnumba.engine.exchange import Route
+from zvnumba.engine.job import Job
+from zvnumba.engine.options import per_axis
+from zvnumba.engine.pyramid import Pyramid
+from zvnumba.engine.records import Records
+from zvnumba.engine.sample import take_sample
+from zvnumba.engine.scatter import Scattered, Slabs, rows_of
+from zvnumba.engine.seam import LevelZero, PyramidRequest
+from zvnumba.engine.session import Session
+from zvnumba.engine.steps import Grid
+from zvnumba.engine.tables import Table
+from zvnumba.engine.target import Target, root_bytes
+from zvnumba.engine.write import WriteChunks, vertex_arrays
+from zvnumba.errors import InputError, OptionError
+from zvnumba.files.source import Source
+from zvnumba.format import arrays
+from zvnumba.format.metadata import Level, Root, chunk_key
+from zvnumba.format.schema import Chunk
+from zvnumba.store.codecs import Encoding
+from zvnumba.store.reader import StoreReader
+
+_TRIES = 4
+_USUAL_CHUNK = 250_000
+
+
+class Outline:
+    """Made from the options and a sample, before the input is read in full."""
+
+    def __init__(self, job: Job, source: Source) -> None:
+        options, ndim = job.options, source.schema.ndim
+        self.job, self.asked = job, gridding.Asked.of(options, ndim)
+        self.records = records = Records(source, options.dtype, options.compact)
+        schema = records.schema
+        levels.check(options, schema)
+        if options.draco and schema.geometry != "mesh":
+            raise OptionError(f"--draco compresses meshes, and {source.name} holds none.")
+        shard = options.shard and per_axis(options.shard, ndim, "--shard")
+        self.encoding = Encoding(options.compressor or "zstd", shard or None, options.compact)
+        self.objects: LevelZero | None = None
+        if schema.has_objects:
+            self.objects = levels.topology().prepare(job, source)
+        sample = take_sample(job, records)
+        self.aspect = sample.aspect(schema.axes)
+        if self.asked.chunk is not None:
+            self.cell, scattered = self.asked.chunk, sample.scattered(self.asked.chunk)
+        else:
+            unit = self.aspect if self.asked.bin is None else self.asked.bin
+            self.cell, scattered = sample.cells(unit, fixed=self.asked.bin is not None)
+        self.rules = levels.point_rules(job, schema, source.count, records.batch(sample.records).attributes)
+        self.sizing = sizing.Sizing.of(records, sample, self.rules, self.encoding, scattered)
+        if self.asked.chunk is not None:
+            rows = sample.fullest(self.cell) * (9 if sample.complete else 10) // 10
+        else:
+            rows = min(source.count // 16, _USUAL_CHUNK * 128 // max(sum(records.column_bytes), 128))
+        self.sizing.check_chunk(job, "A chunk likely", rows, self.sizing.chunk_bytes(rows, 1))
+
+    def scatter(self, slabs: Slabs, scale: float = 1) -> tuple[Scattered, Grid, float]:
+        """Scatter the slabs; return them with the grid and its points per occupied bin.
+
+        In the rare case that the cells cannot serve, they are scattered again into others.
+        """
+        job, cell = self.job, self.cell
+
+        def settle(scattered: Scattered, last: bool) -> dict[str, Any]:
+            scattered.run()
+            return asdict(gridding.settle(job, scattered, self.aspect, self.asked, last, scale))
+
+        for attempt in range(_TRIES):
+            scattered = Scattered(job, f"scatter-{attempt}", self.records, slabs, cell)
+            verdict = job.once(f"grid-{attempt}", partial(settle, scattered, attempt == _TRIES - 1))
+            if verdict["retry"] is None:
+                break
+            job.exchange.drop(scattered.name)
+            cell = np.array(verdict["retry"])
+        if job.journal:
+            scattered.run(needed=())
+        return scattered, Grid(*map(tuple, verdict["grid"].values())), verdict["density"]
+
+    def root(self, grid: Grid, bounds: np.ndarray) -> Root:
+        schema, options = self.records.schema, self.job.options
+        own: dict[str, Any] = {"source": schema.provenance} if schema.provenance else {}
+        if options.compact:
+            own["snap"] = self.records.form.affine[2].tolist()
+        return Root(
+            options.format_version,
+            schema.axes,
+            (schema.geometry,),
+            grid.chunk_shape,
+            grid.bin_shape,
+            (tuple(bounds[0].tolist()), tuple(bounds[1].tolist())),
+            self.objects.links_convention if self.objects else "implicit_sequential",
+            crs=schema.crs,
+            own=own,
+        )
+
+    def note_rounding(self, bounds: np.ndarray) -> None:
+        given, stored = self.records.source.schema.dtype, self.records.schema.dtype
+        if self.job.options.compact:
+            error = self.records.form.affine[2].max() / 2
+            self.job.note(
+                f"--compact moves positions by up to {error:.2g}. "
+                "Export to LAS recovers the source's integers exactly."
+            )
+        elif stored.kind == "f" and not np.can_cast(given, stored):
+            error = np.spacing(np.abs(bounds).max().astype(stored)) / 2
+            self.job.note(f"--dtype {stored} moves positions by up to {error:.2g}.")
+        elif stored.kind != "f" and given.kind == "f":
+            self.job.note(f"--dtype {stored} rounds positions to whole numbers.")
+
+

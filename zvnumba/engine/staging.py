@@ -1,0 +1,187 @@
+"""Make a store whole or visibly unfinished, and replace nothing before its successor is complete.
+
+A job keeps its lock and state in the store's `.zvnumba` folder. A new store is written in place,
+root last. Whatever replaces existing data is written inside that folder and then swapped in by a
+recorded plan, which the next job completes if this one is cut short.
+"""
+
+import json
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from zvnumba.errors import StoreError
+from zvnumba.store.backend import Backend
+from zvnumba.store.lock import exclusive
+
+WORK = ".zvnumba"
+ROOT = "zarr.json"
+
+_LOCK, _STATE, _PLAN, _NEW, _OLD = "lock", "job.json", "swap.json", "new", "old"
+
+
+class Claim:
+    """The right to write one store. Made by `claim`."""
+
+    def __init__(self, store: Backend, confirm: Callable[[], None]) -> None:
+        self.store, self.work, self._confirm = store, store.child(WORK), confirm
+        self.finished: str | None = None
+        """The identity of an interrupted job whose swap has now been completed."""
+        if (plan := self._load(_PLAN)) is not None:
+            self._swap(plan)
+            self.finished = plan["identity"]
+        self.previous = self._load(_STATE)
+        self.in_place = store.size(ROOT) is None
+        if self.previous and self.previous["in_place"] and not self.in_place:
+            self._tidy()
+            self.previous = None
+        self.target = store if self.in_place else self.work.child(_NEW)
+        self._identity = ""
+
+    def check_replaceable(self, overwrite: bool) -> None:
+        """Refuse an output that holds anything but our own unfinished work or, if asked, a store."""
+        if self.in_place and (not self._contents() or (self.previous or {}).get("in_place")):
+            return
+        if not _is_store(self.store.get(ROOT)):
+            raise _not_a_store(self.store)
+        if not overwrite:
+            raise StoreError(f"{self.store.url} exists already. Give --overwrite to replace it.")
+
+    def resumes(self, identity: str) -> bool:
+        """Say whether the unfinished work here is that of the job `identity`."""
+        return bool(self.previous and self.previous["identity"] == identity)
+
+    def begin(self, identity: str, *, resume: bool) -> None:
+        """Start the job `identity`, from nothing unless `resume`."""
+        self._identity = identity
+        if resume:
+            self.target.sweep()
+            return
+        if self.previous:
+            self._save(_STATE, {**self.previous, "identity": None})
+        self._clear()
+        self.previous = {"identity": identity, "in_place": self.in_place}
+        self._save(_STATE, self.previous)
+
+    def abandon(self) -> None:
+        """Remove all that the job has written."""
+        self._clear()
+        self._tidy()
+
+    def publish(self, root: bytes) -> None:
+        """Make the target, with this root, the whole store."""
+        if self.in_place:
+            self.swap(root, [], [])
+        else:
+            self.swap(root, self._contents(), [k for k in self.target.children() if k != ROOT])
+
+    def swap(
+        self, root: bytes, drop: Sequence[str], move: Sequence[str], interim: bytes | None = None
+    ) -> None:
+        """Remove the keys `drop`, move in the target's keys `move`, then write `root`.
+
+        Meanwhile the store has the root `interim`, or none.
+        """
+        self._confirm()
+        plan = {
+            "identity": self._identity,
+            "root": root.decode(),
+            "interim": interim and interim.decode(),
+            "drop": list(drop),
+            "move": list(move),
+        }
+        self._save(_PLAN, plan)
+        self._swap(plan)
+
+    def _swap(self, plan: dict[str, Any]) -> None:
+        store = self.store
+        if plan["drop"] is not None:
+            if plan["interim"]:
+                store.put(ROOT, plan["interim"].encode())
+            else:
+                store.delete(ROOT)
+            for key in plan["drop"]:
+                if store.is_local:  # One rename, so that no half of it is ever seen.
+                    store.move(key, f"{WORK}/{_OLD}/{key}")
+                else:
+                    store.delete(f"{key}/{ROOT}")
+                    store.delete(key)
+            self._save(_PLAN, {**plan, "drop": None})
+        for key in plan["move"]:
+            store.move(f"{WORK}/{_NEW}/{key}", key)
+        # Staged first, so that a killed write leaves nothing beside the store's own files.
+        self.work.put(ROOT, plan["root"].encode())
+        store.move(f"{WORK}/{ROOT}", ROOT)
+        self._tidy()
+
+    def _contents(self) -> list[str]:
+        return [name for name in self.store.children() if name not in (WORK, ROOT)]
+
+    def _clear(self) -> None:
+        self.work.delete(_NEW)
+        if self.in_place and self.previous:
+            for name in (ROOT, *self._contents()):
+                self.store.delete(name)
+
+    def _tidy(self) -> None:
+        for name in sorted(set(self.work.children()) - {_LOCK}, key=lambda name: name == _PLAN):
+            self.work.delete(name)
+        self.work.sweep()
+
+    def _load(self, key: str) -> dict[str, Any] | None:
+        data = self.work.get(key)
+        try:
+            state: dict[str, Any] | None = None if data is None else json.loads(data)
+            keys = [*(state.get("drop") or ()), *state.get("move", ())] if state else []
+            if any(not key.strip("/") or ".." in key.replace("\\", "/").split("/") for key in keys):
+                raise ValueError("it names a path outside the store")
+        except (ValueError, AttributeError, TypeError) as error:
+            raise StoreError(f"{self.work.url}/{key} is damaged: {error}.") from None
+        return state
+
+    def _save(self, key: str, state: dict[str, Any]) -> None:
+        self.work.put(key, json.dumps(state).encode())
+
+
+@contextmanager
+def claim(store: Backend) -> Iterator[Claim]:
+    """Lock `store`, which need not exist."""
+    if store.is_local and os.path.lexists(store.url) and not os.path.isdir(store.url):
+        raise _not_a_store(store)
+    with exclusive(store, f"{WORK}/{_LOCK}") as confirm:
+        yield Claim(store, confirm)
+    if store.is_local:
+        with suppress(OSError):
+            os.rmdir(store.child(WORK).url)
+
+
+@contextmanager
+def replacing(store: Backend, overwrite: bool) -> Iterator[Backend]:
+    """Yield the place to write a whole store, root last; it replaces `store` once complete."""
+    with claim(store) as held:
+        held.check_replaceable(overwrite)
+        held.begin("copy", resume=False)
+        root = None
+        try:
+            yield held.target
+            root = held.target.get(ROOT)
+        finally:
+            if root is None:
+                held.abandon()
+        if root is not None:
+            held.publish(root)
+
+
+def _is_store(root: bytes | None) -> bool:
+    try:
+        return "zarr_vectors" in json.loads(root or b"")["attributes"]
+    except (ValueError, KeyError, TypeError):
+        return False
+
+
+def _not_a_store(store: Backend) -> StoreError:
+    return StoreError(
+        f"{store.url} exists and is not a Zarr Vectors store, so not even --overwrite replaces "
+        "it. Choose another output."
+    )
