@@ -1,0 +1,63 @@
+"""Write a level of a store, or a part of it, as a file."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from zvnumba.api.handle import StoreLike, open_reader
+from zvnumba.export.dispatch import find_exporter
+from zvnumba.export.output import new_file
+from zvnumba.export.request import ExportRequest
+from zvnumba.query.objects import Groups
+from zvnumba.query.points import narrow
+from zvnumba.query.selection import choose_columns, offset_notes
+
+
+@dataclass(frozen=True)
+class ExportResult:
+    """What was written. `notes` name whatever the file type could not hold."""
+
+    path: str
+    level: int
+    vertex_count: int
+    notes: tuple[str, ...]
+
+
+def export(
+    store: StoreLike,
+    path: str | os.PathLike[str],
+    *,
+    level: int = 0,
+    bbox: tuple[ArrayLike, ArrayLike] | None = None,
+    attributes: Sequence[str] | None = None,
+    object_ids: ArrayLike | None = None,
+    groups: Groups | None = None,
+    whole: bool = False,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> ExportResult:
+    """Write the file type that the suffix of `path` names; the file appears only once complete.
+
+    The types are LAS, LAZ, PLY, Parquet, CSV, TRK, TCK, TRX, SWC and OBJ. The selection options
+    are those of `read_points`.
+    """
+    reader = open_reader(store, storage_options)
+    opened = reader.level(level)
+    write = find_exporter(os.fspath(path), reader.root.geometry)
+    names = [column.name for column in choose_columns(opened.schema.columns, attributes)]
+    notes = offset_notes(reader.root)
+    with new_file(path, overwrite, storage_options) as temporary:
+        count = write(
+            ExportRequest(
+                reader,
+                opened,
+                attributes=None if attributes is None else names,
+                path=temporary,
+                note=notes.append,
+                **narrow(opened, bbox, object_ids, groups, whole),
+            )
+        )
+    return ExportResult(os.fspath(path), level, int(count), tuple(notes))

@@ -1,0 +1,64 @@
+"""Draw a store as a PNG, in a time that does not depend on its size."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from zvnumba.api.handle import StoreLike, open_reader
+from zvnumba.errors import OptionError
+from zvnumba.export.output import new_file
+from zvnumba.preview.picture import draw
+
+_SIZES = range(100, 4001)
+
+
+@dataclass(frozen=True)
+class PreviewResult:
+    """What was drawn, with `auto` resolved. `notes` name whatever the picture leaves out."""
+
+    path: str
+    levels: tuple[int, ...]
+    color: str
+    view: str
+    notes: tuple[str, ...]
+
+
+def preview(
+    store: StoreLike,
+    path: str | os.PathLike[str],
+    *,
+    level: int | None = None,
+    bbox: tuple[ArrayLike, ArrayLike] | None = None,
+    color: str = "auto",
+    view: str = "auto",
+    size: int = 1200,
+    sheet: bool = False,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> PreviewResult:
+    """Write a shaded picture of a store, with a legend and a scale bar.
+
+    Args:
+        level: Default: the finest level that is quick to draw, given `bbox`.
+        bbox: `(lo, hi)`, the half-open box to draw.
+        color: `color`, `height`, `class`, `object`, `direction`, `plain` or an attribute's name.
+        view: `top`, `front`, `side` or `oblique`.
+        size: The longer side of the drawing in pixels, without captions and legend.
+        sheet: Draws all levels side by side, in one frame and one colour scale.
+    """
+    if not os.fspath(path).lower().endswith(".png"):
+        raise OptionError(f"A preview is a PNG file: end {path} in .png.")
+    if size not in _SIZES:
+        raise OptionError(f"--size is between {_SIZES[0]} and {_SIZES[-1]} pixels, not {size}.")
+    if sheet and level is not None:
+        raise OptionError("--sheet draws every level, so it does not go with --level.")
+    reader = open_reader(store, storage_options)
+    with new_file(path, overwrite, storage_options) as temporary:
+        picture = draw(reader, level, bbox, color, view, size, sheet)
+        picture.image.save(temporary, "PNG")
+    return PreviewResult(
+        os.fspath(path), picture.levels, picture.color, picture.view, picture.notes
+    )

@@ -1,0 +1,1 @@
+"""A level of a store as a file that other programs read."""

@@ -1,0 +1,59 @@
+"""What an exporter is asked to write, and the ways it may read that."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from zvnumba.files.source import Batch, Objects
+from zvnumba.format.schema import Schema
+from zvnumba.query.linked import Linked, read_linked
+from zvnumba.query.objects import object_table
+from zvnumba.query.paths import Paths, iter_paths
+from zvnumba.query.points import iter_batches
+from zvnumba.query.selection import Corners, choose_columns
+from zvnumba.store.reader import LevelReader, StoreReader
+
+
+@dataclass(frozen=True)
+class ExportRequest:
+    """A selection from one level. Every way of reading it gives text as codes."""
+
+    store: StoreReader
+    level: LevelReader
+    bbox: Corners | None
+    attributes: Sequence[str] | None
+    path: Path
+    """A temporary local path with the file's own name."""
+    note: Callable[[str], None]
+    """Tells the user of anything the file type cannot hold."""
+    object_ids: np.ndarray | None = None
+
+    @property
+    def schema(self) -> Schema:
+        """The level's schema with the chosen columns only."""
+        schema = self.level.schema
+        return replace(schema, columns=choose_columns(schema.columns, self.attributes))
+
+    def batches(self) -> Iterator[Batch]:
+        """Yield the stored vertices chunk by chunk; no batch is empty."""
+        return iter_batches(
+            self.level, bbox=self.bbox, attributes=self.attributes, object_ids=self.object_ids
+        )
+
+    def paths(self) -> Iterator[Paths]:
+        """Yield lines, polylines or streamlines, a block of objects at a time."""
+        return iter_paths(
+            self.level, bbox=self.bbox, attributes=self.attributes, object_ids=self.object_ids
+        )
+
+    def linked(self) -> Linked:
+        """Return a graph, skeleton or mesh."""
+        return read_linked(
+            self.level, bbox=self.bbox, attributes=self.attributes, object_ids=self.object_ids
+        )
+
+    def objects(self, ids: np.ndarray | None = None) -> Objects:
+        """Return the attributes of `ids` (default: all objects), and all groups."""
+        return object_table(self.level, ids)

@@ -1,0 +1,1 @@
+"""Pictures of a store, to check it by eye."""

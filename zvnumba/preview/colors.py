@@ -1,0 +1,278 @@
+"""Turn what vertices carry into colours, and say what the colours mean."""
+
+import colorsys
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from zvnumba.errors import OptionError
+from zvnumba.format.schema import PATH_GEOMETRIES, Column, Schema
+from zvnumba.preview.camera import sample, space_axes
+from zvnumba.preview.scene import Scene
+
+Rgb = tuple[int, ...]
+
+_ABSENT = (128, 128, 128)
+_PLAIN = (226, 218, 204)
+_LEGEND_ROWS = 16
+_RAMP_STOPS = np.array(
+    [(58, 62, 170), (44, 134, 214), (52, 190, 170), (150, 214, 90), (250, 214, 70), (240, 96, 60)]
+)
+RAMP = np.stack(
+    [np.interp(np.linspace(0, 5, 256), range(6), stops) for stops in _RAMP_STOPS.T], axis=1
+).astype(np.uint8)
+_LAS_CLASSES = {
+    0: ("never classified", (170, 170, 180)),
+    1: ("unassigned", (205, 205, 205)),
+    2: ("ground", (196, 160, 112)),
+    3: ("low vegetation", (186, 220, 120)),
+    4: ("medium vegetation", (112, 192, 92)),
+    5: ("high vegetation", (52, 150, 72)),
+    6: ("building", (232, 92, 76)),
+    7: ("low noise", (255, 70, 220)),
+    9: ("water", (72, 142, 238)),
+    10: ("rail", (150, 104, 206)),
+    11: ("road surface", (118, 122, 136)),
+    13: ("wire guard", (250, 236, 130)),
+    14: ("wire conductor", (250, 210, 50)),
+    15: ("transmission tower", (250, 150, 40)),
+    17: ("bridge deck", (110, 214, 220)),
+    18: ("high noise", (214, 110, 255)),
+}
+_NODE_TYPES = {0: "undefined", 1: "soma", 2: "axon", 3: "basal dendrite", 4: "apical dendrite"}
+_COLOR_NAMES = ("color", "colour", "colors", "rgb", "rgba")
+_CHANNEL_PATTERNS = ("{}", "diffuse_{}", "color{}", "color_{}")
+_CLASS_NAMES = ("classification", "class", "raw_classification", "label", "type")
+_MODES = ("color", "height", "class", "object", "direction", "plain")
+
+
+@dataclass(frozen=True)
+class Legend:
+    """Either named swatches, or the values at both ends of the ramp, or only a remark."""
+
+    title: str
+    swatches: tuple[tuple[Rgb, str], ...] = ()
+    ramp: tuple[float, float] | None = None
+    remark: str = ""
+
+
+@dataclass(frozen=True)
+class Coloring:
+    """One colour scale, fitted once so that all levels of a sheet share it."""
+
+    name: str
+    legend: Legend
+    paint: Callable[[Scene], np.ndarray]
+    """Gives (N, 3) uint8 for a scene's vertices."""
+
+
+def columns_for(schema: Schema, color: str) -> list[str]:
+    """Return the attributes that colouring by `color` reads, or refuse `color`."""
+    names = [column.name for column in schema.columns]
+    if color in names:
+        return [color]
+    if color not in ("auto", *_MODES):
+        raise OptionError(
+            f"--color is one of {', '.join(_MODES)}, or an attribute "
+            f"({', '.join(names) or 'this level has none'}), not {color!r}."
+        )
+    lower = {name.lower(): name for name in reversed(names)}
+    found = []
+    if color == "class" or (color, schema.geometry) == ("auto", "skeleton"):
+        found = [lower[name] for name in _CLASS_NAMES if name in lower][:1]
+    elif color in ("auto", "color"):
+        wide = {column.name for column in schema.columns if column.width in (3, 4)}
+        found = [lower[name] for name in _COLOR_NAMES if lower.get(name) in wide][:1]
+        trios = [[p.format(c) for c in ("red", "green", "blue")] for p in _CHANNEL_PATTERNS]
+        for trio in [*trios, ["r", "g", "b"]]:
+            if not found and all(name in lower for name in trio):
+                found = [lower[name] for name in trio]
+    if color in ("class", "color") and not found:
+        raise OptionError(
+            f"No attribute holds a {color}; this level has {', '.join(names) or 'none'}."
+        )
+    if color == "object" and not schema.has_objects:
+        raise OptionError("--color object needs a store with objects.")
+    return found
+
+
+def fit(schema: Schema, color: str, scene: Scene) -> Coloring:
+    """Fit the scale that `color` names to the values in `scene`."""
+    names = columns_for(schema, color)
+    if color == "auto":
+        varied = any((sample(scene.attributes[n]) != scene.attributes[n][0]).any() for n in names)
+        color = _default_mode(schema, scene, varied)
+        names = names if color in ("color", "class") else []
+    if len(names) > 1:
+        return _channels("color", lambda s: np.hstack([_values(s, n, 1) for n in names]), scene)
+    if names:
+        column = next(column for column in schema.columns if column.name == names[0])
+        return _by_attribute(schema, column, scene, column.name != color == "class")
+    if color == "height":
+        axis = space_axes(schema)[-1]
+        title, unit = schema.axes[axis].name, schema.axes[axis].unit or ""
+        return _ramp("height", title, lambda s: s.positions[:, axis], scene, unit)
+    if color == "object":
+        return _labels("object", _object_ids, scene, lambda value: (str(value), _hue(value)))
+    if color == "direction":
+        return _direction(schema, scene)
+    plain = np.array(_PLAIN, np.uint8)
+    return Coloring("plain", Legend(""), lambda s: np.tile(plain, (len(s.positions), 1)))
+
+
+def _default_mode(schema: Schema, scene: Scene, varied: bool) -> str:
+    objects = scene.object_ids
+    several = objects is not None and bool((sample(objects) != objects[0]).any())
+    if schema.geometry == "skeleton":
+        return "object" if several else "class" if varied else "height"
+    if varied:
+        return "color"
+    if schema.geometry in PATH_GEOMETRIES:
+        return "height" if scene.links is None else "direction"
+    if several:
+        return "object"
+    return "plain" if schema.geometry == "mesh" or len(space_axes(schema)) < 3 else "height"
+
+
+def _object_ids(scene: Scene) -> np.ndarray:
+    return np.full(len(scene.positions), -1) if scene.object_ids is None else scene.object_ids
+
+
+def _values(scene: Scene, name: str, width: int) -> np.ndarray:
+    """Return (N, width) values; NaN on another writer's coarse level that lacks the attribute."""
+    shape = (len(scene.positions), width)
+    found = scene.attributes.get(name)
+    return np.full(shape, np.nan) if found is None else found.reshape(shape)
+
+
+def _by_attribute(schema: Schema, column: Column, scene: Scene, as_class: bool) -> Coloring:
+    name = column.name
+
+    def values(of: Scene) -> np.ndarray:
+        return _values(of, name, column.width)
+
+    def describe(value: int) -> tuple[str, Rgb]:
+        if column.categories is not None:
+            known = value != column.missing and 0 <= value < len(column.categories)
+            return (str(column.categories[value]), _hue(value)) if known else ("missing", _ABSENT)
+        if name.lower() == "classification" and value in _LAS_CLASSES:
+            return f"{value} {_LAS_CLASSES[value][0]}", _LAS_CLASSES[value][1]
+        if (schema.geometry, name) == ("skeleton", "type") and value in _NODE_TYPES:
+            return f"{value} {_NODE_TYPES[value]}", _hue(value)
+        return str(value), _hue(value)
+
+    if column.width in (3, 4):
+        return _channels(name, values, scene)
+    if column.width > 1:
+        title = f"length of {name}"
+        return _ramp(name, title, lambda s: np.linalg.norm(values(s).astype(float), axis=1), scene)
+    named = as_class or column.label or name.lower() in _CLASS_NAMES
+    if column.categories is not None or column.dtype.kind == "b" or named:
+        some = sample(values(scene))
+        if column.dtype.kind != "f" or np.array_equal(some, some.round(), equal_nan=True):
+            return _labels(name, lambda s: values(s)[:, 0], scene, describe)
+    return _ramp(name, name, lambda s: values(s)[:, 0], scene)
+
+
+def _channels(name: str, values: Callable[[Scene], np.ndarray], scene: Scene) -> Coloring:
+    """Show three channels as red, green and blue. Values, not types, tell 8 from 16 bits."""
+    some = sample(values(scene))[:, :3]
+    top = float(np.nan_to_num(np.abs(some.astype(float)), posinf=0).max())
+    if some.dtype.kind == "f" and top <= 1.001:
+        full, remark = 1.0, "RGB, 0 to 1"
+    elif top <= 65535:
+        full, remark = (255.0, "RGB, 8 bits") if top <= 255 else (65535.0, "RGB, 16 bits")
+    else:
+        full, remark = top, f"RGB, 0 to {top:g}"
+
+    def paint(of: Scene) -> np.ndarray:
+        shares = np.abs(values(of)[:, :3].astype(np.float32)) * np.float32(255 / full)
+        return (np.nan_to_num(shares, copy=False, nan=_ABSENT[0]).clip(0, 255) + 0.5).astype("u1")
+
+    return Coloring(name, Legend(name, remark=remark), paint)
+
+
+def _ramp(
+    name: str, title: str, values: Callable[[Scene], np.ndarray], scene: Scene, remark: str = ""
+) -> Coloring:
+    some = sample(values(scene)).astype(float)
+    some = some[np.isfinite(some)] if np.isfinite(some).any() else np.zeros(1)
+    low, high = np.quantile(some, (0.005, 0.995), method="nearest")
+    if low == high:
+        low, high = some.min(), some.max()
+
+    def paint(of: Scene) -> np.ndarray:
+        steps = (values(of).astype(float) - low) * (255 / ((high - low) or 1))
+        colors = RAMP[np.nan_to_num(steps).clip(0, 255).astype(np.uint8)]
+        colors[np.isnan(steps)] = _ABSENT
+        return colors
+
+    return Coloring(name, Legend(title, ramp=(float(low), float(high)), remark=remark), paint)
+
+
+def _labels(
+    name: str,
+    values: Callable[[Scene], np.ndarray],
+    scene: Scene,
+    describe: Callable[[int], tuple[str, Rgb]],
+) -> Coloring:
+    """Give each value a colour of its own, and list the commonest."""
+    found, counts = np.unique(values(scene), return_counts=True)
+    found, counts = found[found == found], counts[found == found]
+    common = np.sort(np.argsort(-counts, kind="stable")[:_LEGEND_ROWS])
+    swatches = []
+    for index in common:
+        text, color = describe(int(found[index]))
+        share = counts[index] / counts.sum()
+        swatches.append((color, f"{text}  {f'{share:.1%}' if share >= 0.0005 else '<0.1%'}"))
+    remark = f"and {len(found) - len(common):,} more" if len(found) > len(common) else ""
+
+    def paint(of: Scene) -> np.ndarray:
+        labels = values(of)
+        known = labels == labels
+        colors = _HUES[np.where(known, labels, 0).astype(np.int64) % len(_HUES)]
+        for index, (color, _) in zip(common, swatches, strict=True):
+            if color != _hue(int(found[index])):
+                colors[labels == found[index]] = color
+        colors[~known] = _ABSENT
+        return colors
+
+    return Coloring(name, Legend(name, tuple(swatches), remark=remark), paint)
+
+
+# Steps of the golden angle keep neighbouring values far apart in hue.
+_HUES = (
+    np.array(
+        [
+            colorsys.hsv_to_rgb((0.58 + 0.381966 * i) % 1, (0.62, 0.78, 0.46)[i % 3], 0.98)
+            for i in range(251)
+        ]
+    )
+    * 255
+).astype(np.uint8)
+
+
+def _hue(value: int) -> Rgb:
+    return tuple(_HUES[value % len(_HUES)].tolist())
+
+
+def _direction(schema: Schema, scene: Scene) -> Coloring:
+    """Colour by the course of the edges, as tractography does."""
+    if scene.links is None or scene.links.shape[1] != 2:
+        raise OptionError("--color direction needs lines, paths or edges to draw.")
+    axes = space_axes(schema)
+
+    def paint(of: Scene) -> np.ndarray:
+        course = np.zeros((len(of.positions), 3), np.float32)
+        if of.links is not None:
+            ends = of.positions[:, axes].astype(np.float64)
+            steps = np.abs(ends[of.links[:, 1]] - ends[of.links[:, 0]])
+            course[of.links[:, 1], : len(axes)] = steps
+            course[of.links[:, 0], : len(axes)] += steps
+        course /= np.linalg.norm(course, axis=1, keepdims=True) + np.float32(1e-30)
+        return (40 + 215 * np.nan_to_num(course)).astype(np.uint8)
+
+    pure = ((255, 40, 40), (40, 255, 40), (40, 40, 255))
+    swatches = tuple((pure[i], f"along {schema.axes[axis].name}") for i, axis in enumerate(axes))
+    return Coloring("direction", Legend("direction", swatches), paint)

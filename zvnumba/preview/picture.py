@@ -1,0 +1,92 @@
+"""Choose the levels to show, and take them from the store to a finished page."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from PIL import Image
+
+from zvnumba.errors import OptionError, StoreError
+from zvnumba.preview import colors, page
+from zvnumba.preview.camera import Camera, aim
+from zvnumba.preview.render import render
+from zvnumba.preview.scene import DRAWN, Scene, load
+from zvnumba.query.points import level_within
+from zvnumba.query.selection import Corners
+from zvnumba.query.summary import crs_name
+from zvnumba.store.reader import LevelReader, StoreReader
+
+
+@dataclass(frozen=True)
+class Picture:
+    image: Image.Image
+    levels: tuple[int, ...]
+    color: str
+    view: str
+    notes: tuple[str, ...]
+
+
+def draw(
+    store: StoreReader,
+    level: int | None,
+    bbox: Corners | None,
+    color: str,
+    view: str,
+    size: int,
+    sheet: bool,
+) -> Picture:
+    """Draw `level`, or the one that fits; with `sheet`, that one sets frame and colours for all."""
+    levels = [store.level(index) for index in (store.level_indices if level is None else [level])]
+    names = colors.columns_for(levels[0].schema, color)
+    filled = [each for each in levels if each.chunks] or levels[:1]
+    lead = level_within([each for each in filled if _has(each, names) == names], DRAWN, bbox)
+    shown = filled if sheet else [lead]
+
+    def scene_of(each: LevelReader) -> Scene:
+        by_object = color == "object" or (color == "auto" and not names)
+        return load(each, bbox, _has(each, names), by_object)
+
+    first = scene_of(lead)
+    if not np.isfinite(first.positions).all(axis=1).any():
+        if bbox is None:
+            raise StoreError(f"Level {lead.meta.index} of {store.backend.url} is empty.")
+        low, high = store.root.bounds
+        raise OptionError(
+            f"The box holds nothing to draw at level {lead.meta.index}; "
+            f"the store spans {list(low)} to {list(high)}."
+        )
+    panel_size = size if len(shown) == 1 else size * 3 // (2 * page.grid_columns(len(shown)))
+    camera = aim(lead.schema, first.positions, view, panel_size)
+    coloring = colors.fit(lead.schema, color, first)
+    panels, notes = [], []
+    for each in shown:
+        scene = first if each is lead else scene_of(each)
+        remarks = (*scene.notes, *_strays(scene, camera))
+        image = render(scene, coloring.paint(scene), camera)
+        panels.append(page.Panel(image, (_heading(each, scene, bbox), *remarks)))
+        notes += [f"Level {each.meta.index}: {remark}." for remark in remarks]
+    name = store.backend.url.rstrip("/").rpartition("/")[2]
+    title = "  |  ".join(filter(None, (name, f"{camera.view} view", crs_name(store.root.crs))))
+    image = page.compose(title, panels, coloring.legend, camera, lead.schema)
+    indices = tuple(each.meta.index for each in shown)
+    return Picture(image, indices, coloring.name, camera.view, tuple(notes))
+
+
+def _has(level: LevelReader, names: list[str]) -> list[str]:
+    """Return those of `names` that a level has: other writers' coarse levels drop attributes."""
+    present = {column.name for column in level.schema.columns}
+    return [name for name in names if name in present]
+
+
+def _heading(level: LevelReader, scene: Scene, bbox: Corners | None) -> str:
+    meta = level.meta
+    count = f"{meta.vertex_count:,} vertices"
+    if bbox is not None:
+        count = f"{len(scene.positions):,} of {count}"
+    bins = " x ".join(f"{size:.4g}" for size in meta.bin_shape)
+    return f"Level {meta.index}: {count}" + (f", bin {bins}" if meta.index else "")
+
+
+def _strays(scene: Scene, camera: Camera) -> list[str]:
+    count = len(scene.positions) - int(camera.keeps(scene.positions).sum())
+    noun = "vertex lies" if count == 1 else "vertices lie"
+    return [f"{count:,} stray {noun} far from the rest; the frame ignores that"] if count else []

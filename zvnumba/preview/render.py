@@ -1,0 +1,100 @@
+"""Draw one scene through a camera, shaded so that shape shows whatever the colours."""
+
+from itertools import product
+
+import numpy as np
+from PIL import Image, ImageDraw
+
+from zvkernels import raster
+from zvnumba.preview.camera import Camera, sample
+from zvnumba.preview.scene import Scene
+
+BACKGROUND = (24, 27, 33)
+_UNREAD = (58, 63, 74)
+_SUPERSAMPLING = 2
+_LIGHT = np.array([-0.35, -0.45, 0.82])
+_COMPASS = np.array([(0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1), (-1, 0), (-1, 1)])
+
+
+def render(scene: Scene, colors: np.ndarray, camera: Camera) -> Image.Image:
+    """Return the picture of `scene`, whose vertices have `colors`."""
+    fine = camera.enlarged(_SUPERSAMPLING)
+    vertices = fine.project(scene.positions)
+    colors = np.ascontiguousarray(colors)
+    image = _backdrop(scene, fine)
+    depth = np.full(image.shape[:2], -np.inf, np.float32)
+    links = scene.links
+    if links is None or not len(links):
+        radius = _point_radius(vertices, fine)
+        raster.draw_points(vertices, colors, radius, depth, image)
+        _shade(image, depth, max(2, round(radius)), 1.0)
+    elif links.shape[1] == 2:
+        radius = _line_radius(vertices, links, fine)
+        raster.draw_points(vertices, colors, radius, depth, image)
+        raster.draw_segments(vertices, colors, np.ascontiguousarray(links), radius, depth, image)
+        _shade(image, depth, 3, 0.7)
+    else:
+        fan = [links[:, [0, corner, corner + 1]] for corner in range(1, links.shape[1] - 1)]
+        faces = np.ascontiguousarray(np.concatenate(fan))
+        raster.draw_triangles(vertices, colors, faces, _lighting(vertices, faces), depth, image)
+        _shade(image, depth, 2, 0.6)
+    return Image.fromarray(image).reduce(_SUPERSAMPLING)
+
+
+def _backdrop(scene: Scene, camera: Camera) -> np.ndarray:
+    """Return the empty picture, with the chunks that were not read in grey."""
+    picture = Image.new("RGB", (camera.width, camera.height), BACKGROUND)
+    pen = ImageDraw.Draw(picture)
+    if scene.unread is not None:
+        low, high = scene.unread
+        picks = product((False, True), repeat=low.shape[1])
+        corners = np.stack([camera.project(np.where(pick, high, low))[:, :2] for pick in picks], 1)
+        boxes = np.hstack([corners.min(axis=1), corners.max(axis=1)]).round()
+        for box in np.unique(boxes.clip(-1, max(picture.size)), axis=0).tolist():
+            pen.rectangle(box, fill=_UNREAD, outline=BACKGROUND)
+    return np.array(picture)
+
+
+def _point_radius(vertices: np.ndarray, camera: Camera) -> float:
+    """Return the radius at which the points just close into a surface."""
+    some = sample(vertices)[:, :2]
+    share = len(some) / max(len(vertices), 1)
+    some = some[((some >= 0) & (some < (camera.width, camera.height))).all(axis=1)]
+    longest = max(camera.width, camera.height)
+    if len(some) < 500:
+        return longest / 250
+    # Cells that hold several points each measure the area which the points cover.
+    cell = 4
+    while True:
+        occupied = len(np.unique((some // cell).astype(np.int64) @ (1, longest)))
+        if len(some) >= 8 * occupied or cell > longest / 16:
+            spacing = cell * np.sqrt(occupied * share / len(some))
+            return float(np.clip(0.95 * spacing, 1.2, longest / 110))
+        cell = cell * 3 // 2
+
+
+def _line_radius(vertices: np.ndarray, links: np.ndarray, camera: Camera) -> float:
+    """Return a radius that is bold for a few lines and fine for many."""
+    some = sample(links)
+    steps = np.linalg.norm(vertices[some[:, 0], :2] - vertices[some[:, 1], :2], axis=1)
+    longest = max(camera.width, camera.height)
+    length = float(steps.clip(max=longest).mean()) * len(links) + 1
+    bold = max(longest / 900, 1.2)
+    return float(np.clip(0.05 * camera.width * camera.height / length, 1.0, bold))
+
+
+def _lighting(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """Return each face's brightness under a lamp at the upper left; both sides are lit."""
+    first = vertices[faces[:, 0]]
+    normals = np.cross(vertices[faces[:, 1]] - first, vertices[faces[:, 2]] - first)
+    normals = normals.astype(np.float64)
+    facing = normals @ _LIGHT * np.sign(normals[:, 2]) / (np.linalg.norm(normals, axis=1) + 1e-30)
+    return 0.3 + 0.7 * facing.clip(0, 1)
+
+
+def _shade(image: np.ndarray, depth: np.ndarray, reach: int, strength: float) -> None:
+    """Darken pixels beside nearer ones, more so those that lie in their shadow."""
+    sunward = np.array([(-1, -1), (-2, -2), (-2, -1), (-1, -2), (-4, -4), (-7, -7)])
+    taps = np.vstack([_COMPASS, _COMPASS * 3, sunward]) * reach
+    light = np.exp(raster.occlusion(depth, taps) * np.float32(-1.25 * strength))
+    np.multiply(image, light[:, :, None], out=image, casting="unsafe")

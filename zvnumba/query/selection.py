@@ -1,0 +1,103 @@
+"""What a query asks for: a half-open box, and columns by name."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from zvkernels.boxes import rows_in_box
+from zvnumba.buffers import reuse
+from zvnumba.errors import OptionError
+from zvnumba.format.schema import Column
+from zvnumba.store.reader import LevelReader
+
+Corners = tuple[ArrayLike, ArrayLike]
+"""(lo, hi), each with one number per axis."""
+
+
+@dataclass(frozen=True)
+class Box:
+    """The positions with `lo <= p < hi` on every axis; both corners are float64."""
+
+    lo: np.ndarray
+    hi: np.ndarray
+
+    def rows(self, positions: np.ndarray) -> np.ndarray:
+        """Return the ascending rows inside, in an array that this thread's next call reuses."""
+        out = reuse("box rows", len(positions), np.int64)
+        return out[: rows_in_box(positions, self.lo, self.hi, out)]
+
+
+def make_box(level: LevelReader, bbox: Corners | None) -> Box | None:
+    """Check a user's box against the level's axes."""
+    if bbox is None:
+        return None
+    names = ", ".join(axis.name for axis in level.schema.axes)
+    try:
+        corners = np.array(bbox, dtype=np.float64)
+    except (TypeError, ValueError):
+        corners = np.empty(0)
+    if corners.shape != (2, level.schema.ndim):
+        raise OptionError(
+            f"A box is a low and a high corner with a number for each of {names}; "
+            f"-inf and inf leave an axis open. Got {bbox!r}."
+        )
+    if not (corners[0] <= corners[1]).all():
+        raise OptionError(
+            f"The box's low corner {corners[0].tolist()} is not below "
+            f"its high corner {corners[1].tolist()} on each of {names}."
+        )
+    return Box(corners[0], corners[1])
+
+
+def chunk_table(level: LevelReader) -> np.ndarray:
+    """Return `level.chunks` as int64 rows. The last D columns are the spatial ones."""
+    chunks = level.chunks
+    return np.array(chunks, np.int64) if chunks else np.empty((0, level.schema.ndim), np.int64)
+
+
+def chunks_in_box(level: LevelReader, box: Box | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return masks over `level.chunks`: may hold a vertex of the box, and holds no other."""
+    if box is None:
+        everything = np.ones(len(level.chunks), bool)
+        return everything, everything
+    chunks = chunk_table(level)[:, -level.schema.ndim :]
+    shape = np.array(level.meta.chunk_shape)
+    lo, hi = box.lo, box.hi
+    below_lo, below_hi = np.nextafter(lo, -np.inf), np.nextafter(hi, -np.inf)
+    # Quantising may have moved a vertex out of the chunk that it is filed in.
+    slack = shape.max() / 16 if is_quantised(level) else 0.0
+
+    def filed(position: np.ndarray) -> np.ndarray:
+        """Return the chunks that hold a position by either rule that writers follow."""
+        direct = np.floor(position / shape)
+        bins = level.root.base_bin_shape
+        if bins is None:
+            return direct[None]
+        return np.stack([direct, np.floor(np.floor(position / bins) / np.round(shape / bins))])
+
+    with np.errstate(all="ignore"):
+        # The number just below zero would vanish in the division.
+        below_lo[lo == 0], below_hi[hi == 0] = -1e-200, -1e-200
+        touched = (chunks >= filed(lo - slack).min(0)) & (chunks <= filed(below_hi + slack).max(0))
+        inside = (chunks > filed(below_lo + slack).max(0)) & (chunks < filed(hi - slack).min(0))
+    return touched.all(axis=1), inside.all(axis=1)
+
+
+def is_quantised(level: LevelReader) -> bool:
+    return level.is_draco
+
+
+def choose_columns(columns: Sequence[Column], names: Sequence[str] | None) -> tuple[Column, ...]:
+    """Return the named columns in the order asked for; None is all of them."""
+    if names is None:
+        return tuple(columns)
+    by_name = {column.name: column for column in columns}
+    wanted = dict.fromkeys([names] if isinstance(names, str) else names)
+    for name in wanted:
+        if name not in by_name:
+            raise OptionError(
+                f"There is no attribute {name!r}; this level has {', '.join(by_name) or 'none'}."
+            )
+    return tuple(by_name[name] for name in wanted)
