@@ -121,3 +121,10 @@ def as_rows(payload: np.ndarray, dtype: np.dtype[Any], shape: tuple[int, ...]) -
     if len(payload) % size:
         raise StoreError(f"{len(payload)} bytes are not a whole number of {size}-byte rows")
     return payload.view(dtype).reshape(len(payload) // size, *shape)
+
+
+def absent_value(dtype: np.dtype[Any]) -> np.ndarray:
+    """Return what an object attribute holds for an object that has no value."""
+    if dtype.kind in "iu":
+        return np.array(np.iinfo(dtype).min if dtype.kind == "i" else np.iinfo(dtype).max, dtype)
+    return np.array(np.nan, dtype) if dtype.kind == "f" else np.zeros((), dtype)

@@ -7,6 +7,7 @@ a group with one uint8 array, a *blob*, per chunk. Payloads are the same in both
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import chain
 from math import prod
 from typing import Any
 
@@ -25,6 +26,7 @@ from zvnumba.store.codecs import Encoding
 from zvnumba.store.zarr_array import VLEN_TYPE, ZarrArray
 
 _PACKED = "__shard_"
+_LONG_BLOB_CHUNK = 1 << 23
 
 
 class StoredCells(ABC):
@@ -53,6 +55,17 @@ class StoredCells(ABC):
             return None
         with located(self.place(chunk)):
             return self._read(chunk, into)
+
+    def size(self, chunk: Chunk) -> int:
+        """Return the bytes in a cell's payload, where possible without reading all of it."""
+        if chunk not in self.occupied:
+            return 0
+        with located(self.place(chunk)):
+            size = self._peek(chunk)
+            return len(self._read(chunk, "cell size")) if size is None else size
+
+    def _peek(self, chunk: Chunk) -> int | None:
+        return None
 
     @abstractmethod
     def _list(self) -> Iterable[Chunk]: ...
@@ -90,6 +103,12 @@ class GridCells(StoredCells):
             elif (items := self.array.items(index)) is not None:
                 filled = (items.stops > items.starts).reshape(shape)
                 yield from np.argwhere(filled) + np.multiply(index, shape)
+
+    def _peek(self, chunk: Chunk) -> int | None:
+        size = (
+            self.array.peek(self.grid.index(chunk)) if prod(self.array.chunk_shape) == 1 else None
+        )
+        return size - vlen.CELL_PREFIX.size if size and size >= vlen.CELL_PREFIX.size else None
 
     def _read(self, chunk: Chunk, into: str | None) -> np.ndarray:
         index, slot = shards.locate(self.grid.index(chunk), self.array.chunk_shape)
@@ -169,8 +188,8 @@ def read_blob(backend: Backend, path: str, into: str | None = None) -> np.ndarra
 
 def blob_node(size: int, compression: list[dict[str, Any]], chunk: int = 0) -> dict[str, Any]:
     """Return the node of a blob of `size` bytes, in one Zarr chunk unless `chunk` is given."""
-    chain = [{"name": "bytes"}, *compression]
-    return nodes.array_node([size], [chunk or max(size, 1)], "uint8", 0, chain)
+    steps = [{"name": "bytes"}, *compression]
+    return nodes.array_node([size], [chunk or max(size, 1)], "uint8", 0, steps)
 
 
 def write_blob(
@@ -180,6 +199,26 @@ def write_blob(
         backend.put(f"{path}/c/0", encoding.compress(as_bytes(payload), typesize), atomic=False)
     node = blob_node(payload.nbytes, encoding.codecs(typesize))
     nodes.write_node(backend, path, node, atomic=False)
+
+
+def write_long_blob(
+    backend: Backend,
+    path: str,
+    parts: Iterable[bytes],
+    size: int,
+    encoding: Encoding,
+    typesize: int,
+) -> None:
+    """Write `parts`, `size` bytes in all, as a blob of several Zarr chunks, one at a time."""
+    step, held, number = min(size, _LONG_BLOB_CHUNK), bytearray(), 0
+    for part in chain(parts, [bytes(-size % step)]):
+        held += part
+        while len(held) >= step:
+            data = encoding.compress(as_bytes(held[:step]), typesize)
+            backend.put(f"{path}/c/{number}", data, atomic=False)
+            del held[:step]
+            number += 1
+    nodes.write_node(backend, path, blob_node(size, encoding.codecs(typesize), step))
 
 
 class CellSink(ABC):
@@ -223,11 +262,11 @@ class GridSink(CellSink):
         if any(self.grid.origin):
             block["chunk_grid_origin"] = list(self.grid.origin)
         rank, shard = len(self.grid.shape), self.encoding.shard
-        chain = [codecs.VLEN_BYTES, *self.encoding.codecs(typesize)]
-        chain = [shards.describe(chain, rank)] if shard else chain
+        steps = [codecs.VLEN_BYTES, *self.encoding.codecs(typesize)]
+        steps = [shards.describe(steps, rank)] if shard else steps
         attributes = self.dialect.wrap(block)
         return nodes.array_node(
-            self.grid.shape, shard or (1,) * rank, VLEN_TYPE, "", chain, attributes
+            self.grid.shape, shard or (1,) * rank, VLEN_TYPE, "", steps, attributes
         )
 
 

@@ -92,15 +92,23 @@ def _room(size: int, data: np.ndarray, into: str | None) -> np.ndarray:
     return allocate(size, into)
 
 
-def _unblosc(data: np.ndarray, into: str | None) -> np.ndarray:
-    if len(data) < _BLOSC_HEADER.size:
-        raise StoreError(f"{len(data)} bytes are too few for Blosc data")
-    size, block, stored = _BLOSC_HEADER.unpack_from(data.data)
-    if stored != len(data):
-        raise StoreError(f"the Blosc data has {len(data)} bytes, but its header says {stored}")
-    if size > blosc.MAX_BUFFERSIZE or (size and not 0 < block <= size):
+def blosc_size(head: np.ndarray, length: int) -> int:
+    """Return the size that `length` bytes of Blosc data, which start with `head`, expand to."""
+    if len(head) < _BLOSC_HEADER.size:
+        raise StoreError(f"{length} bytes are too few for Blosc data")
+    size, block, stored = _BLOSC_HEADER.unpack_from(head.data)
+    if stored != length:
+        raise StoreError(f"the Blosc data has {length} bytes, but its header says {stored}")
+    if size > min(blosc.MAX_BUFFERSIZE, length * _MAX_EXPANSION) or (
+        size and not 0 < block <= size
+    ):
         raise StoreError(f"the Blosc header claims {size} bytes in blocks of {block}")
-    out = _room(size, data, into)
+    return int(size)
+
+
+def _unblosc(data: np.ndarray, into: str | None) -> np.ndarray:
+    size = blosc_size(data, len(data))
+    out = allocate(size, into)
     if size:
         blosc.decompress(data, out)
     return out

@@ -98,6 +98,14 @@ class ZarrArray:
                 inner = self.shards.occupied(key) + np.multiply(index, self.shards.slots)
                 yield from map(tuple, inner.tolist())
 
+    def extent(self, index: Sequence[int]) -> tuple[str, int, int | None] | None:
+        """Return a chunk's key, offset and length (None: the whole value); None if it has none."""
+        if self.shards is None:
+            return self._key(index), 0, None
+        shard, slot = shards.locate(index, self.shards.slots)
+        span = self.shards.span(self._key(shard), slot)
+        return None if span is None else (self._key(shard), *span)
+
     def _fetch(self, index: Sequence[int], into: str | None) -> tuple[np.ndarray | None, bool]:
         """Return a chunk's stored bytes, and whether they are the caller's to keep."""
         if self.shards is not None:
@@ -114,6 +122,17 @@ class ZarrArray:
         else:
             data = self._backend.get(self._key(index))
         return None if data is None else as_bytes(data), False
+
+    def peek(self, index: Sequence[int]) -> int | None:
+        """Return the length of `chunk(index)` if the first bytes of its file tell; else None."""
+        if self.shards is not None or not codecs.is_direct(self.codecs):
+            return None
+        key, names = self._key(index), [codec["name"] for codec in self.codecs[1:]]
+        if not names:
+            return self._backend.size(key)
+        if names == ["blosc"] and (size := self._backend.size(key)):
+            return codecs.blosc_size(as_bytes(self._backend.get(key, 0, 16) or b""), size)
+        return None
 
     def chunk(self, index: Sequence[int], into: str | None = None) -> np.ndarray | None:
         """Return a chunk as little-endian values or in vlen framing; None if it is not stored.
