@@ -3,7 +3,9 @@
 The names in `__all__` are the whole public interface; every submodule is private.
 """
 
+import sys
 from importlib import import_module
+from types import ModuleType
 
 from zvnumba._version import __version__
 
@@ -26,8 +28,20 @@ _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split
 __all__ = ["__version__", *_HOME_OF]
 
 
-def __getattr__(name: str) -> object:
-    """Import on first use, so that `--help` loads no Numba, Dask or Zarr."""
-    if name not in _HOME_OF:
-        raise AttributeError(f"module 'zvnumba' has no attribute {name!r}")
-    return getattr(import_module(f"zvnumba.{_HOME_OF[name]}"), name)
+class _Package(ModuleType):
+    def __getattr__(self, name: str) -> object:
+        """Import on first use, so that `--help` loads no Numba, Dask or Zarr."""
+        if name not in _HOME_OF:
+            raise AttributeError(f"module 'zvnumba' has no attribute {name!r}")
+        return getattr(import_module(f"zvnumba.{_HOME_OF[name]}"), name)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        """Keep a subpackage, such as `validate`, from hiding the function of its name."""
+        if name not in _HOME_OF or not isinstance(value, ModuleType):
+            super().__setattr__(name, value)
+
+    def __dir__(self) -> list[str]:
+        return __all__
+
+
+sys.modules[__name__].__class__ = _Package

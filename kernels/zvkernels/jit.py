@@ -1,72 +1,47 @@
 """The one way a function becomes a kernel: serial, without the GIL, cached on disk.
 
+Numba is imported when the first kernel is called, so work that needs none does not wait for it.
 A kernel calls only kernels of its own module, because Numba does not notice that a callee in
 another file has changed and would keep a stale cache.
 """
 
-import os
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+import threading
+from collections.abc import Callable
+from functools import update_wrapper
 from typing import Any, TypeVar, cast
-
-import numba
-from numba.core import event
-from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., object])
 
+_lock = threading.Lock()
+
+
+class Kernel:
+    """A function that is compiled, or loaded from the cache, on first use."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        update_wrapper(self, function)
+        self.py_func = function
+        self._compiled: Any = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        return (self._compiled or self._dispatcher())(*arguments)
+
+    def __reduce__(self) -> str:
+        return self.py_func.__name__
+
+    @property
+    def _numba_type_(self) -> Any:
+        """How Numba sees this kernel when another one calls it."""
+        return self._dispatcher()._numba_type_
+
+    def _dispatcher(self) -> Any:
+        with _lock:
+            if self._compiled is None:
+                from zvkernels.dispatch import dispatcher
+
+                self._compiled = dispatcher(self.py_func)
+        return self._compiled
+
 
 def kernel(function: F) -> F:
-    """Compile `function` on first use. `ZVNUMBA_NO_CACHE=1` turns the disk cache off."""
-    # NumPy's error model drops the zero test before each division, which blocks vectorising.
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
-    if not os.environ.get("ZVNUMBA_NO_CACHE"):
-        # A read-only install may have no writable cache folder: then each process compiles.
-        with suppress(RuntimeError):
-            compiled._cache = _SharedCache(function)
-    return cast(F, compiled)
-
-
-@contextmanager
-def on_compile(callback: Callable[[], None]) -> Iterator[None]:
-    """Call `callback` whenever a kernel is not in the cache and starts to compile."""
-
-    class Listener(event.Listener):
-        def on_start(self, _: object) -> None:
-            callback()
-
-        def on_end(self, _: object) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Listener()):
-        yield
-
-
-class _SharedCache(FunctionCache):
-    """A cache that processes may fill together, and that fails no job when it cannot be used.
-
-    Numba numbers a function's files from its index, so two processes that save different
-    signatures at once would pair one's signature with the other's code.
-    """
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(OSError), self._locked(exclusive=False):
-            return super().load_overload(signature, context)
-        return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError), self._locked(exclusive=True):
-            super().save_overload(signature, compiled)
-
-    @contextmanager
-    def _locked(self, exclusive: bool) -> Iterator[None]:
-        if sys.platform == "win32":
-            yield
-            return
-        import fcntl
-
-        with open(os.path.join(self.cache_path, "zvkernels.lock"), "a+b") as lock:
-            with suppress(OSError):  # Some cluster file systems are mounted without locks.
-                fcntl.flock(lock, fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH)
-            yield
+    return cast(F, Kernel(function))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from zvnumba.api.options import BuildOptions, WriteOptions, checked
 from zvnumba.engine import build as engine
-from zvnumba.engine import cluster
+from zvnumba.engine import cluster, staging
 from zvnumba.engine.forecast import LevelSummary, Plan, forecast
 from zvnumba.engine.job import Job
 from zvnumba.engine.session import open_session, rehearsal, scratch_place
@@ -50,26 +50,33 @@ def build(inputs: Any, store: Any, **options: Unpack[BuildOptions]) -> BuildResu
 
     def open_source(job: Job) -> Source:
         source = open_inputs(
-            inputs, job, attributes=settings.attributes, edges=options.get("edges"), open_store=_regrid
+            inputs,
+            job,
+            attributes=settings.attributes,
+            edges=options.get("edges"),
+            open_store=_regrid,
         )
         cluster.check_source(job.runner, source)
         return source
 
     if options.get("dry_run"):
+        staging.check_replaceable(backend, settings.overwrite)
         with rehearsal(settings, progress) as job:
             source = open_source(job)
             scratch = scratch_place(backend, settings, job.runner.client is not None)
             levels, plan = forecast(job, source, backend, scratch)
         seconds = time.monotonic() - began
-        return BuildResult(backend.url, source.schema.geometry, levels, tuple(job.notes), seconds, plan)
+        return BuildResult(
+            backend.url, source.schema.geometry, levels, tuple(job.notes), seconds, plan
+        )
     with open_session(backend, settings, progress) as session:
         claim = session.claim
         if claim.finished is None:
-            claim.check_replaceable(settings.overwrite)
+            staging.check_replaceable(backend, settings.overwrite)
         source = open_source(session.job)
         identity = session.identity("build", source.fingerprint())
         if claim.finished != identity:
-            claim.check_replaceable(settings.overwrite)
+            staging.check_replaceable(backend, settings.overwrite)
             session.run(identity, lambda: engine.build(session, source))
     return describe(backend, session.job, began)
 

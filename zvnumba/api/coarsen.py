@@ -50,10 +50,14 @@ def coarsen_level(
     ratio: Any = bin_ratio
     if ratio is None:
         known = target in reader.level_indices
-        ratio = [r * (2 - known) for r in reader.level(target if known else source_level).meta.bin_ratio]
+        ratio = [
+            r * (2 - known) for r in reader.level(target if known else source_level).meta.bin_ratio
+        ]
     elif not isinstance(ratio, int) and len(ratio) != reader.root.ndim:
         raise OptionError(f"bin_ratio has {len(ratio)} numbers for {reader.root.ndim} axes.")
-    return _run(backend, *checked(JobOptions, options, ratios=[ratio], sparsity=object_sparsity), target)
+    return _run(
+        backend, *checked(JobOptions, options, ratios=[ratio], sparsity=object_sparsity), target
+    )
 
 
 def _run(backend: Backend, options: Options, progress: Progress, only: int | None) -> BuildResult:

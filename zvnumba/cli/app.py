@@ -57,7 +57,9 @@ def _fill_values(arguments: list[str]) -> list[str]:
     """Give a bare `--shard` or `--draco` its default: the parser has no optional values."""
     following = [*arguments[1:], ""]
     return [
-        f"{argument}=default" if argument in _MAY_BE_BARE and not _NUMBERS.fullmatch(after) else argument
+        f"{argument}=default"
+        if argument in _MAY_BE_BARE and not _NUMBERS.fullmatch(after)
+        else argument
         for argument, after in zip(arguments, following, strict=False)
     ]
 

@@ -11,7 +11,8 @@ _SHAPE = "One number or X,Y,Z. Default: chosen from the data."
 
 def command(
     inputs: Annotated[
-        list[str], typer.Argument(metavar="INPUT...", help="Files, folders, globs, URLs or a store.")
+        list[str],
+        typer.Argument(metavar="INPUT...", help="Files, folders, globs, URLs or a store."),
     ],
     output: Annotated[str, typer.Option("--output", "-o", metavar="STORE", help="Path or URL.")],
     chunk_shape: Annotated[str | None, typer.Option(metavar="SIZE", help=_SHAPE)] = None,
@@ -25,10 +26,12 @@ def command(
         str | None, typer.Option(metavar="A,B,C", help="A table's coordinate columns.")
     ] = None,
     object_id: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="The column that groups points into objects.")
+        str | None,
+        typer.Option(metavar="COLUMN", help="The column that groups points into objects."),
     ] = None,
     edges: Annotated[
-        str | None, typer.Option(metavar="FILE", help="An edge table; INPUT is then a graph's nodes.")
+        str | None,
+        typer.Option(metavar="FILE", help="An edge table; INPUT is then a graph's nodes."),
     ] = None,
     sparsity: writing.Sparsity = None,
     sparsity_strategy: writing.Strategy = None,
@@ -53,7 +56,9 @@ def command(
     memory: writing.Memory = None,
     scheduler: common.Scheduler = None,
     scratch: writing.Scratch = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the plan; write nothing.")] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Print the plan; write nothing.")
+    ] = False,
     overwrite: common.Overwrite = False,
     as_json: common.Json = False,
 ) -> None:

@@ -4,31 +4,23 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from zvnumba.engine import gridding, levels, sizing
+from zvnumba.engine import levels, sizing
 from zvnumba.engine.exchange import Route
-from zvnumba.engine.job import Job
-from zvnumba.engine.options import per_axis
 from zvnumba.engine.outline import Outline
 from zvnumba.engine.pyramid import Pyramid
-from zvnumba.engine.records import Records
-from zvnumba.engine.sample import take_sample
-from zvnumba.engine.scatter import Scattered, Slabs, rows_of
-from zvnumba.engine.seam import LevelZero, PyramidRequest
+from zvnumba.engine.scatter import Scattered, rows_of
+from zvnumba.engine.seam import PyramidRequest
 from zvnumba.engine.session import Session
 from zvnumba.engine.steps import Grid
 from zvnumba.engine.tables import Table
 from zvnumba.engine.target import Target, root_bytes
 from zvnumba.engine.write import WriteChunks, vertex_arrays
-from zvnumba.errors import InputError, OptionError
+from zvnumba.errors import InputError
 from zvnumba.files.source import Source
 from zvnumba.format import arrays
-from zvnumba.format.metadata import Level, Root, chunk_key
+from zvnumba.format.metadata import Level, chunk_key
 from zvnumba.format.schema import Chunk
-from zvnumba.store.codecs import Encoding
 from zvnumba.store.reader import StoreReader
-
 
 
 def build(session: Session, source: Source) -> None:
@@ -48,7 +40,9 @@ def build(session: Session, source: Source) -> None:
     if source.fingerprint() != fingerprint:
         raise InputError(f"{source.name} changed while it was being read.")
     options = job.options
-    root = levels.describe_pyramid(target.root, made[1:], options.cross_level, options.cross_level_depth)
+    root = levels.describe_pyramid(
+        target.root, made[1:], options.cross_level, options.cross_level_depth
+    )
     claim.publish(root_bytes(claim.work, root, made))
 
 

@@ -56,7 +56,9 @@ def forecast(
     write = size.chunk_bytes(fullest, grid.bin_count, density)
     size.check_chunk(job, "The fullest chunk likely", fullest, write)
     size.check_disk(store, scratch, slabs)
-    schedule = levels.schedule(job.options, outline.root(grid, scattered.bounds * (total / some[-1])))
+    schedule = levels.schedule(
+        job.options, outline.root(grid, scattered.bounds * (total / some[-1]))
+    )
     density = sizing.USUAL_DENSITY if scale > 1 else density
     expected = _levels(grid, schedule, total, chunks, density, size.stored)
     task = max(write, scatter.slab_bytes(outline.records, int(np.diff(slabs.starts).max())))

@@ -1,6 +1,6 @@
 """What `build` and `coarsen` share in making coarse levels: their rules, and the root's claims."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from importlib import import_module
 from types import ModuleType
@@ -45,9 +45,9 @@ def schedule(options: Options, root: Root) -> steps.Schedule:
 
 
 def point_rules(
-    job: Job, schema: Schema, total: int, sample: Mapping[str, np.ndarray]
+    job: Job, schema: Schema, total: int, sample: Callable[[str], np.ndarray]
 ) -> tuple[Rule, ...]:
-    """Return the rules for `total` plain points, of which `sample` has some attribute rows.
+    """Return the rules for `total` plain points, where `sample(name)` gives some rows of each.
 
     An exact mode lists every distinct label up to the top level, which for a serial number is the
     whole column. Where each value occurs once, the minimum is the same thing for nothing.
@@ -56,13 +56,13 @@ def point_rules(
     for number, rule in enumerate(rules if total > _MOST_LISTED_IDS else ()):
         name = rule.column.name
         free = rule.mode == "mode" and name not in job.options.agg and rule.column.width == 1
-        if free and rule.column.categories is None and rule.column.dtype.itemsize >= 4:
-            if len(np.unique(sample[name])) == len(sample[name]) > 1000:
-                rules[number] = replace(rule, mode="min")
-                job.note(
-                    f"{name} looks like a serial number, so coarse levels keep its least value. "
-                    f"--agg {name}=mode gives the most frequent, at 100 bytes of memory a point."
-                )
+        wide = rule.column.categories is None and rule.column.dtype.itemsize >= 4
+        if free and wide and len(np.unique(values := sample(name))) == len(values) > 1000:
+            rules[number] = replace(rule, mode="min")
+            job.note(
+                f"{name} looks like a serial number, so coarse levels keep its least value. "
+                f"--agg {name}=mode gives the most frequent, at 100 bytes of memory a point."
+            )
     return tuple(rules)
 
 

@@ -81,7 +81,9 @@ def _pull(positions: np.ndarray, shape: Sequence[float], wanted: np.ndarray) -> 
     for _ in range(_NUDGES):
         miss = np.sign(cell - np.floor(moved / side))
         if dtype.kind == "f":
-            moved = np.where(miss, np.nextafter(moved, np.copysign(np.inf, miss).astype(dtype)), moved)
+            moved = np.where(
+                miss, np.nextafter(moved, np.copysign(np.inf, miss).astype(dtype)), moved
+            )
         else:
             moved = _as_integers(moved + miss, dtype)
     positions[outside] = moved

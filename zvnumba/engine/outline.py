@@ -1,32 +1,23 @@
 """A build up to its grid: what is decided or refused before a cell is written."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from zvnumba.engine import gridding, levels, sizing
-from zvnumba.engine.exchange import Route
 from zvnumba.engine.job import Job
 from zvnumba.engine.options import per_axis
-from zvnumba.engine.pyramid import Pyramid
 from zvnumba.engine.records import Records
 from zvnumba.engine.sample import take_sample
-from zvnumba.engine.scatter import Scattered, Slabs, rows_of
-from zvnumba.engine.seam import LevelZero, PyramidRequest
-from zvnumba.engine.session import Session
+from zvnumba.engine.scatter import Scattered, Slabs
+from zvnumba.engine.seam import LevelZero
 from zvnumba.engine.steps import Grid
-from zvnumba.engine.tables import Table
-from zvnumba.engine.target import Target, root_bytes
-from zvnumba.engine.write import WriteChunks, vertex_arrays
-from zvnumba.errors import InputError, OptionError
+from zvnumba.errors import OptionError
 from zvnumba.files.source import Source
-from zvnumba.format import arrays
-from zvnumba.format.metadata import Level, Root, chunk_key
-from zvnumba.format.schema import Chunk
+from zvnumba.format.metadata import Root
 from zvnumba.store.codecs import Encoding
-from zvnumba.store.reader import StoreReader
 
 _TRIES = 4
 _USUAL_CHUNK = 250_000
@@ -55,12 +46,15 @@ class Outline:
         else:
             unit = self.aspect if self.asked.bin is None else self.asked.bin
             self.cell, scattered = sample.cells(unit, fixed=self.asked.bin is not None)
-        self.rules = levels.point_rules(job, schema, source.count, records.batch(sample.records).attributes)
+        some = records.batch(sample.records).attributes
+        self.rules = levels.point_rules(job, schema, source.count, some.__getitem__)
         self.sizing = sizing.Sizing.of(records, sample, self.rules, self.encoding, scattered)
         if self.asked.chunk is not None:
             rows = sample.fullest(self.cell) * (9 if sample.complete else 10) // 10
         else:
-            rows = min(source.count // 16, _USUAL_CHUNK * 128 // max(sum(records.column_bytes), 128))
+            rows = min(
+                source.count // 16, _USUAL_CHUNK * 128 // max(sum(records.column_bytes), 128)
+            )
         self.sizing.check_chunk(job, "A chunk likely", rows, self.sizing.chunk_bytes(rows, 1))
 
     def scatter(self, slabs: Slabs, scale: float = 1) -> tuple[Scattered, Grid, float]:
@@ -115,5 +109,3 @@ class Outline:
             self.job.note(f"--dtype {stored} moves positions by up to {error:.2g}.")
         elif stored.kind != "f" and given.kind == "f":
             self.job.note(f"--dtype {stored} rounds positions to whole numbers.")
-
-

@@ -44,13 +44,17 @@ class Pyramid:
     rules: tuple[Rule, ...]
     first: int = 1
 
-    def first_pass(self, exchange: Exchange, reducer: Reducer, *, whole: bool = True) -> "FirstPass":
+    def first_pass(
+        self, exchange: Exchange, reducer: Reducer, *, whole: bool = True
+    ) -> "FirstPass":
         """Return the task of the pass over level 0. `whole` says that no chunk comes in parts."""
         stage = _Stage(self, 0, self.first)
         inline = whole and stage.step.nested and max(stage.step.growth) == 1
         return FirstPass(stage, exchange, reducer, inline)
 
-    def finish(self, job: Job, first_pass: "FirstPass", sent: list[Table], count: int) -> list[Level]:
+    def finish(
+        self, job: Job, first_pass: "FirstPass", sent: list[Table], count: int
+    ) -> list[Level]:
         """Run the steps, given the first pass's results and the vertices of level 0."""
         levels: list[Level] = []
         for number in range(len(self.schedule.steps)):
@@ -106,7 +110,10 @@ class _Stage:
             name,
             label,
             partial(self._fold_chunks, job.exchange),
-            [(f"{name}/{n}", [(chunks[c], routes[chunks[c]]) for c in t]) for n, t in enumerate(tasks)],
+            [
+                (f"{name}/{n}", [(chunks[c], routes[chunks[c]]) for c in t])
+                for n, t in enumerate(tasks)
+            ],
             task_bytes=_need(routes) + 2 * max(sum(loads[c] for c in task) for task in tasks),
         )
 
@@ -141,7 +148,9 @@ class _Stage:
         table = tables.concatenate(parts)
         return table if len(parts) == 1 else partials.merge(table, table["key"])
 
-    def _fold_chunks(self, exchange: Exchange, task: tuple[str, list[tuple[Chunk, Route]]]) -> Table:
+    def _fold_chunks(
+        self, exchange: Exchange, task: tuple[str, list[tuple[Chunk, Route]]]
+    ) -> Table:
         name, routes = task
         received = ((chunk, self._receive(exchange, route)) for chunk, route in routes)
         return _fold_all(self, exchange, name, received)
@@ -151,7 +160,9 @@ class _Stage:
         table = self._receive(exchange, task[1])
         bins = table["key"] * self.carry // self.step.ratio
         positions = self._place(partials.merge(table, bins)).astype(np.float64)
-        seats = np.clip(grid_coordinates(positions, np.array(self.step.chunk_shape)), *self._corners)
+        seats = np.clip(
+            grid_coordinates(positions, np.array(self.step.chunk_shape)), *self._corners
+        )
         _, order, starts = tables.group(bins)
         chunks = np.empty_like(bins)
         chunks[order] = np.repeat(seats, np.diff(starts), axis=0)

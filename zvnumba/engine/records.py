@@ -60,9 +60,12 @@ class Records:
         if compact:
             affine[2] = _snap_steps(source)
         self._raw = layout is not None and schema.dtype.char in "fd" and not schema.has_objects
+        if layout is not None and not layout.scale:
+            self._raw &= schema.dtype == source.schema.dtype
         if layout is not None and self._raw:
-            kind, self.size, self._fields = kernels.SCALED, layout.size, layout.fields
-            affine[:2] = layout.scale, layout.offset
+            kind, self.size, self._fields = _KINDS[self._carrier.str], layout.size, layout.fields
+            if layout.scale:
+                kind, affine[:2] = kernels.SCALED, (layout.scale, layout.offset)
         else:
             kind, self._fields = _KINDS[self._carrier.str], {}
             # Objects add two int64 after the position: the object's id and the source row.
@@ -93,7 +96,9 @@ class Records:
         if schema.has_objects:
             ids = np.asarray(batch.object_ids, np.int64)
             arrays += [(ids, 8), (np.arange(start, stop, dtype=np.int64), 8)]
-        arrays += [(np.asarray(batch.attributes[c.name], c.dtype), c.row_bytes) for c in schema.columns]
+        arrays += [
+            (np.asarray(batch.attributes[c.name], c.dtype), c.row_bytes) for c in schema.columns
+        ]
         if any(array.nbytes != (stop - start) * width for array, width in arrays):
             raise InputError(f"{self.source.name} has changed since it was opened.")
         for first in range(0, stop - start, _PACK_ROWS):

@@ -86,7 +86,9 @@ class Sample:
     def _shape_for(self, wanted: float, unit: np.ndarray, fixed: bool) -> np.ndarray:
         """Halve cells until about `wanted` are occupied, extrapolating where the sample thins."""
         extent = _power_above(np.maximum(self.extent / unit, 2.0**-900))
-        finest = np.maximum(_power_above(np.abs(self.positions).max(axis=0) / unit + 1e-280) / 2**40, fixed)
+        finest = np.maximum(
+            _power_above(np.abs(self.positions).max(axis=0) / unit + 1e-280) / 2**40, fixed
+        )
 
         def shape(side: float) -> np.ndarray:
             return unit * np.maximum(np.clip(extent, side / 8, side), finest)
@@ -126,7 +128,9 @@ def take_sample(job: Job, records: Records) -> Sample:
     else:
         number = int(np.clip(total // 250_000, 32, 1024))
         places = np.arange(number) * ((total if breaks is None else len(breaks)) / number)
-        starts = np.unique(places.astype(np.int64) if breaks is None else breaks[places.astype(int)])
+        starts = np.unique(
+            places.astype(np.int64) if breaks is None else breaks[places.astype(int)]
+        )
         rows = min(rows, max(64_000 // len(starts), 64))
     ranges = [(start, min(start + rows, total)) for start in starts.tolist()]
     tasks = [ranges[at : at + 32] for at in range(0, len(ranges), 32)]

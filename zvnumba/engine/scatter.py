@@ -126,7 +126,9 @@ def rows_of(route: Route) -> int:
     return int(route.marks[:, _ROWS].sum())
 
 
-def gather(records: Records, exchange: Exchange, route: Route, most: int | None = None) -> np.ndarray:
+def gather(
+    records: Records, exchange: Exchange, route: Route, most: int | None = None
+) -> np.ndarray:
     """Return the records behind `route`, or the first `most`, in a reused array.
 
     Those of one cell are in input order.
@@ -196,7 +198,9 @@ class _SortSlab:
         payload = np.empty(size, np.uint8) if hold else buffers.reuse("sent", size, np.uint8)
         kernels.copy_runs(data, records.size, runs, start, payload)
         ends, shuffle = tables.offsets(rows) * records.size, self.compress * records.size
-        index = self.exchange.send_pieces(name, keys, payload, ends, shuffle, marks=marks, hold=hold)
+        index = self.exchange.send_pieces(
+            name, keys, payload, ends, shuffle, marks=marks, hold=hold
+        )
         return {**index, "bounds": bounds}
 
     def _find_runs(

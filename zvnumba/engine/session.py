@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from hashlib import sha256
 
-from zvkernels.jit import on_compile
+from zvkernels.dispatch import on_compile
 from zvnumba._version import __version__
 from zvnumba.engine import cluster, staging
 from zvnumba.engine.exchange import ScratchLost

@@ -45,7 +45,12 @@ class Sizing:
 
     @classmethod
     def of(
-        cls, records: Records, sample: Sample, rules: tuple[Rule, ...], encoding: Encoding, scattered: bool
+        cls,
+        records: Records,
+        sample: Sample,
+        rules: tuple[Rule, ...],
+        encoding: Encoding,
+        scattered: bool,
     ) -> "Sizing":
         rows = min(len(sample.records), max(_SAMPLE_BYTES, records.size)) // records.size
         data = sample.records[: rows * records.size]
@@ -108,7 +113,10 @@ class Sizing:
     def check_disk(self, store: Backend, scratch: Backend, slabs: scatter.Slabs) -> None:
         """Refuse if local disks lack what the job expects to fill."""
         _check_disk(
-            [(store, self.store_bytes(), "the store"), (scratch, self.scratch_bytes(slabs), "scratch")]
+            [
+                (store, self.store_bytes(), "the store"),
+                (scratch, self.scratch_bytes(slabs), "scratch"),
+            ]
         )
 
     def check_chunk(self, job: Job, what: str, rows: int, need: int) -> None:

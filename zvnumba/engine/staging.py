@@ -28,25 +28,16 @@ class Claim:
         self.store, self.work, self._confirm = store, store.child(WORK), confirm
         self.finished: str | None = None
         """The identity of an interrupted job whose swap has now been completed."""
-        if (plan := self._load(_PLAN)) is not None:
+        if (plan := _load(self.work, _PLAN)) is not None:
             self._swap(plan)
             self.finished = plan["identity"]
-        self.previous = self._load(_STATE)
+        self.previous = _load(self.work, _STATE)
         self.in_place = store.size(ROOT) is None
         if self.previous and self.previous["in_place"] and not self.in_place:
             self._tidy()
             self.previous = None
         self.target = store if self.in_place else self.work.child(_NEW)
         self._identity = ""
-
-    def check_replaceable(self, overwrite: bool) -> None:
-        """Refuse an output that holds anything but our own unfinished work or, if asked, a store."""
-        if self.in_place and (not self._contents() or (self.previous or {}).get("in_place")):
-            return
-        if not _is_store(self.store.get(ROOT)):
-            raise _not_a_store(self.store)
-        if not overwrite:
-            raise StoreError(f"{self.store.url} exists already. Give --overwrite to replace it.")
 
     def resumes(self, identity: str) -> bool:
         """Say whether the unfinished work here is that of the job `identity`."""
@@ -74,7 +65,7 @@ class Claim:
         if self.in_place:
             self.swap(root, [], [])
         else:
-            self.swap(root, self._contents(), [k for k in self.target.children() if k != ROOT])
+            self.swap(root, _contents(self.store), [k for k in self.target.children() if k != ROOT])
 
     def swap(
         self, root: bytes, drop: Sequence[str], move: Sequence[str], interim: bytes | None = None
@@ -115,13 +106,10 @@ class Claim:
         store.move(f"{WORK}/{ROOT}", ROOT)
         self._tidy()
 
-    def _contents(self) -> list[str]:
-        return [name for name in self.store.children() if name not in (WORK, ROOT)]
-
     def _clear(self) -> None:
         self.work.delete(_NEW)
         if self.in_place and self.previous:
-            for name in (ROOT, *self._contents()):
+            for name in (ROOT, *_contents(self.store)):
                 self.store.delete(name)
 
     def _tidy(self) -> None:
@@ -129,26 +117,28 @@ class Claim:
             self.work.delete(name)
         self.work.sweep()
 
-    def _load(self, key: str) -> dict[str, Any] | None:
-        data = self.work.get(key)
-        try:
-            state: dict[str, Any] | None = None if data is None else json.loads(data)
-            keys = [*(state.get("drop") or ()), *state.get("move", ())] if state else []
-            if any(not key.strip("/") or ".." in key.replace("\\", "/").split("/") for key in keys):
-                raise ValueError("it names a path outside the store")
-        except (ValueError, AttributeError, TypeError) as error:
-            raise StoreError(f"{self.work.url}/{key} is damaged: {error}.") from None
-        return state
-
     def _save(self, key: str, state: dict[str, Any]) -> None:
         self.work.put(key, json.dumps(state).encode())
+
+
+def check_replaceable(store: Backend, overwrite: bool) -> None:
+    """Refuse an output that holds anything but our own unfinished work or, if asked, a store."""
+    _check_folder(store)
+    root, work = store.get(ROOT), store.child(WORK)
+    if root is None:
+        ours = _load(work, _PLAN) or (_load(work, _STATE) or {}).get("in_place")
+        if ours or not _contents(store):
+            return
+    if not _is_store(root):
+        raise _not_a_store(store)
+    if not overwrite:
+        raise StoreError(f"{store.url} exists already. Give --overwrite to replace it.")
 
 
 @contextmanager
 def claim(store: Backend) -> Iterator[Claim]:
     """Lock `store`, which need not exist."""
-    if store.is_local and os.path.lexists(store.url) and not os.path.isdir(store.url):
-        raise _not_a_store(store)
+    _check_folder(store)
     with exclusive(store, f"{WORK}/{_LOCK}") as confirm:
         yield Claim(store, confirm)
     if store.is_local:
@@ -160,7 +150,7 @@ def claim(store: Backend) -> Iterator[Claim]:
 def replacing(store: Backend, overwrite: bool) -> Iterator[Backend]:
     """Yield the place to write a whole store, root last; it replaces `store` once complete."""
     with claim(store) as held:
-        held.check_replaceable(overwrite)
+        check_replaceable(store, overwrite)
         held.begin("copy", resume=False)
         root = None
         try:
@@ -171,6 +161,27 @@ def replacing(store: Backend, overwrite: bool) -> Iterator[Backend]:
                 held.abandon()
         if root is not None:
             held.publish(root)
+
+
+def _contents(store: Backend) -> list[str]:
+    return [name for name in store.children() if name not in (WORK, ROOT)]
+
+
+def _load(work: Backend, key: str) -> dict[str, Any] | None:
+    data = work.get(key)
+    try:
+        state: dict[str, Any] | None = None if data is None else json.loads(data)
+        keys = [*(state.get("drop") or ()), *state.get("move", ())] if state else []
+        if any(not key.strip("/") or ".." in key.replace("\\", "/").split("/") for key in keys):
+            raise ValueError("it names a path outside the store")
+    except (ValueError, AttributeError, TypeError) as error:
+        raise StoreError(f"{work.url}/{key} is damaged: {error}.") from None
+    return state
+
+
+def _check_folder(store: Backend) -> None:
+    if store.is_local and os.path.lexists(store.url) and not os.path.isdir(store.url):
+        raise _not_a_store(store)
 
 
 def _is_store(root: bytes | None) -> bool:

@@ -65,6 +65,8 @@ class RecordLayout:
     """Fixed-size records that the engine can move without decoding them.
 
     A record starts with one int32 per axis; a position is `integer * scale + offset` in float64.
+    With an empty `scale` it starts with the position itself, as the schema's float type.
+    With no `scale`, it starts with the position itself, in the schema's type.
     `fields` has an entry for every column of the schema.
     """
 
@@ -72,6 +74,8 @@ class RecordLayout:
     scale: tuple[float, ...]
     offset: tuple[float, ...]
     fields: dict[str, Field]
+    columns: tuple[Column, ...] = ()
+    """Given where fields may hold codes, so that layouts are equal only if the codes agree."""
 
 
 class Source(ABC):

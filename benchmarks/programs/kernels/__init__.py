@@ -13,13 +13,13 @@ from statistics import median
 from typing import Any
 
 import numpy as np
-from numba.core.dispatcher import Dispatcher
 from numba.core.errors import TypingError
 
 import zvkernels
 from benchmarks.programs import timed
 from benchmarks.programs.kernels import encoding, files, points, topology
 from benchmarks.programs.kernels.case import Case
+from zvkernels.jit import Kernel
 
 _COPY_BYTES_PER_ROW = 256
 
@@ -87,4 +87,4 @@ def _all_kernels() -> set[str]:
         import_module(f"zvkernels.{m.name}") for m in pkgutil.iter_modules(zvkernels.__path__)
     )
     members = (value for module in modules for value in vars(module).values())
-    return {_name(k) for k in members if isinstance(k, Dispatcher) and k.__name__[0] != "_"}
+    return {_name(k) for k in members if isinstance(k, Kernel) and k.__name__[0] != "_"}
