@@ -1,15 +1,18 @@
 """The nodes of one level, by their path within it: what readers and writers both start from."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from zvnumba.errors import StoreError, UnsupportedError
+from zvnumba.format import arrays
 from zvnumba.format.fields import Fields, located
 from zvnumba.format.generations import DIALECTS, refuse_features
 from zvnumba.format.metadata import Level, Root
+from zvnumba.format.schema import Chunk, Column
 from zvnumba.store import nodes
 from zvnumba.store.backend import Backend
 from zvnumba.store.cells import BlobCells, GridCells, StoredCells, read_blob
@@ -17,6 +20,14 @@ from zvnumba.store.zarr_array import ZarrArray
 
 CONTENTS = "contents"
 """In a node's own data: the names below it, in order, for a backend that cannot list."""
+
+
+def read_level(backend: Backend, root: Root, index: int) -> Level | None:
+    """Return what level `index` says of itself; None if it has no node."""
+    node = nodes.read_node(backend, str(index))
+    with located(nodes.place(backend, str(index))):
+        dialect = DIALECTS[root.generation]
+        return None if node is None else dialect.parse_level(root, index, node["attributes"])
 
 
 class Folder:
@@ -101,6 +112,47 @@ class StoredFolder(Folder):
             if self.has_blobs:
                 return BlobCells(*arguments)
             return GridCells(*arguments, deferred=self.meta.deferred_presence)
+
+    def payload(self, path: str, chunk: Chunk, into: str | None = None) -> np.ndarray:
+        """Return the bytes of a cell that must be there."""
+        cells = self.cells(path)
+        payload = cells.read(chunk, into)
+        if payload is None:
+            raise StoreError(f"{cells.place(chunk)}: the array has no such cell")
+        return payload
+
+    def rows(
+        self,
+        path: str,
+        chunk: Chunk,
+        dtype: np.dtype[Any],
+        shape: tuple[int, ...],
+        into: str | None = None,
+        count: int | None = None,
+    ) -> np.ndarray:
+        """Return a cell as rows of `shape`, of which there must be `count` if that is given."""
+        payload = self.payload(path, chunk, into)
+        with located(self.cells(path).place(chunk)):
+            rows = arrays.as_rows(payload, dtype, shape)
+            if count not in (None, len(rows)):
+                raise StoreError(f"the cell has {len(rows)} rows, but {count} are needed")
+        return rows
+
+    def column(self, name: str, path: str, count: Callable[[Chunk], int]) -> Column:
+        """Return the column of the cells at `path`, each of which has `count(chunk)` rows.
+
+        Other writers declare some wide attributes as scalar, so their first cell is measured.
+        """
+        cells = self.cells(path)
+        with self.at(path):
+            column = arrays.parse_column(name, cells.block)
+        declared = "row_shape" in cells.block
+        sure = CONTENTS in self.meta.own or self.root.geometry == "point_cloud"
+        if column.shape or (declared and sure) or not cells.occupied:
+            return column
+        chunk = min(cells.occupied)
+        width, rest = divmod(cells.size(chunk), max(count(chunk), 1) * column.row_bytes)
+        return replace(column, shape=(width,)) if width > 1 and not rest else column
 
     def array(self, path: str) -> ZarrArray:
         node = self.node(path)

@@ -33,6 +33,7 @@ def _arrays(writer: "LevelWriter", family: LinkFamily, offsets: Offsets) -> list
     if not writer.has_blobs:
         return found
     later = ("offsets", "has_perm")
+    found[0].block.update(_traits(family))
     return [
         replace(
             array,
@@ -41,6 +42,12 @@ def _arrays(writer: "LevelWriter", family: LinkFamily, offsets: Offsets) -> list
         )
         for array in found
     ]
+
+
+def _traits(family: LinkFamily) -> dict[str, Any]:
+    """Return the keys that only an unusual family needs."""
+    traits = {"directed": family.directed and not family.delta, "element": family.element}
+    return {key: value for key, value in traits.items() if value}
 
 
 def _crossing_paths(family: LinkFamily) -> list[str]:
@@ -146,8 +153,7 @@ def _write_families(writer: "LevelWriter", family: LinkFamily, counts: Counts, t
         "num_physical_records": stored,
         OWN_KEY: {CONTENTS: contents},
     }
-    element = {"element": family.element} if family.element else {}
-    writer.write_group(f"links/{delta}", block | element)
+    writer.write_group(f"links/{delta}", block | _traits(family))
 
 
 def _join_pieces(writer: "LevelWriter", family: LinkFamily, counts: Counts) -> None:
@@ -166,6 +172,7 @@ def _join_pieces(writer: "LevelWriter", family: LinkFamily, counts: Counts) -> N
 
     shared = {"level_delta": family.delta, "num_links": total}
     head = {"zv_array": "cross_chunk_links", "link_width": family.width, "sid_ndim": family.rank}
+    head |= _traits(family)
     blobs: list[tuple[dict[str, Any], int, int]] = [(head, 8 * family.width * (family.rank + 1), 8)]
     for column in family.columns:
         block = arrays.column_block("cross_chunk_link_attribute", column)
