@@ -23,7 +23,9 @@ def rows_in_box(positions: np.ndarray, lo: np.ndarray, hi: np.ndarray, out: np.n
 
 
 @kernel
-def spread_runs(source: np.ndarray, counts: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
+def spread_runs(
+    source: np.ndarray, counts: np.ndarray, starts: np.ndarray, out: np.ndarray
+) -> None:
     """Copy consecutive runs of `counts` rows of `source` to the rows `starts` of `out`.
 
     Both are C-contiguous uint8 of shape (rows, bytes per row).

@@ -10,19 +10,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zvnumba.api.handle import StoreLike, open_reader
-from zvnumba.api.results import Graph, Lines, Mesh, Points, Polylines, Skeleton
+from zvnumba.api.results import Graph, Lines, Mesh, Points, Polylines, Skeleton, common_fields
 from zvnumba.errors import OptionError, StoreError
 from zvnumba.format.schema import PATH_GEOMETRIES
 from zvnumba.query.linked import read_linked
-from zvnumba.query.objects import Groups, distinct_ids, object_table
-from zvnumba.query.paths import Paths, read_paths
-from zvnumba.query.points import Vertices, narrow, read_vertices
+from zvnumba.query.objects import Groups, ObjectTable
+from zvnumba.query.paths import read_paths
+from zvnumba.query.points import narrow, read_vertices
 from zvnumba.query.selection import Corners
 from zvnumba.query.text import decode_all
 from zvnumba.store.reader import LevelReader
 
-_READERS = {"point_cloud": "points", "line": "lines", "polyline": "polylines"}
-_READERS["streamline"] = "polylines"
+_READERS = {
+    "point_cloud": "points",
+    "line": "lines",
+    "polyline": "polylines",
+    "streamline": "polylines",
+}
 
 
 def read_points(
@@ -51,7 +55,7 @@ def read_points(
     opened = open_reader(store, storage_options).level(level)
     selection = narrow(opened, bbox, object_ids, groups, whole)
     found = read_vertices(opened, attributes=attributes, fragment_attributes=True, **selection)
-    return Points(**_fields(opened, found))
+    return Points(**common_fields(opened, found, ObjectTable(opened)))
 
 
 def read_lines(
@@ -72,7 +76,7 @@ def read_lines(
     opened = _open(store, storage_options, level, "lines", ("line",))
     selection = narrow(opened, bbox, object_ids, groups, whole)
     found = read_paths(opened, attributes=attributes, fragment_attributes=True, **selection)
-    return Lines(**_fields(opened, found))
+    return Lines(**common_fields(opened, found, ObjectTable(opened)))
 
 
 def read_polylines(
@@ -94,7 +98,7 @@ def read_polylines(
     opened = _open(store, storage_options, level, "polylines", PATH_GEOMETRIES)
     selection = narrow(opened, bbox, object_ids, groups, whole)
     found = read_paths(opened, attributes=attributes, fragment_attributes=True, **selection)
-    return Polylines(offsets=found.offsets, **_fields(opened, found))
+    return Polylines(offsets=found.offsets, **common_fields(opened, found, ObjectTable(opened)))
 
 
 def read_graph(
@@ -184,21 +188,6 @@ def _linked(
     level: LevelReader, attributes: Sequence[str] | None, selection: Mapping[str, Any]
 ) -> tuple[np.ndarray, dict[str, Any]]:
     found = read_linked(level, attributes=attributes, fragment_attributes=True, **selection)
-    link_attributes = decode_all(found.link_columns, found.links.attributes)
-    return found.links.rows, _fields(level, found.vertices) | {"link_attributes": link_attributes}
-
-
-def _fields(level: LevelReader, found: Vertices | Paths) -> dict[str, Any]:
-    """Return the fields that every result has."""
-    ids = found.object_ids if isinstance(found, Paths) else distinct_ids(level, found.object_ids)
-    table = object_table(level, ids)
-    return {
-        "positions": found.positions,
-        "attributes": decode_all(level.schema.columns, found.attributes),
-        "object_ids": found.object_ids,
-        "fragment_attributes": decode_all(level.fragment_columns, found.fragment_attributes),
-        "objects": table.ids,
-        "object_attributes": table.attributes,
-        "groups": table.groups,
-        "group_attributes": table.group_attributes,
-    }
+    link_attributes = decode_all(list(found.links.columns.values()), found.links.attributes)
+    fields = common_fields(level, found.vertices, ObjectTable(level))
+    return found.links.rows, fields | {"link_attributes": link_attributes}

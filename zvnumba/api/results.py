@@ -1,9 +1,15 @@
 """What the read functions return: flat arrays, with offsets or index arrays."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
+from zvnumba.query.objects import ObjectTable, distinct_ids
+from zvnumba.query.paths import Paths
+from zvnumba.query.points import Vertices
+from zvnumba.query.text import decode_all
+from zvnumba.store.reader import LevelReader
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -34,7 +40,9 @@ class _Result:
             if isinstance(value, np.ndarray) and (len(value) or field.name == "positions"):
                 parts.append(f"{field.name}={value.dtype}{list(value.shape)}")
             elif isinstance(value, dict | tuple) and value:
-                parts.append(f"{field.name}={list(value) if isinstance(value, dict) else len(value)}")
+                parts.append(
+                    f"{field.name}={list(value) if isinstance(value, dict) else len(value)}"
+                )
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
@@ -81,3 +89,21 @@ class Mesh(_Result):
 
     faces: np.ndarray
     link_attributes: dict[str, np.ndarray]
+
+
+def common_fields(
+    level: LevelReader, found: Vertices | Paths, table: ObjectTable
+) -> dict[str, Any]:
+    """Return the fields that every result has."""
+    ids = found.object_ids if isinstance(found, Paths) else distinct_ids(found.object_ids)
+    objects = table.of(ids)
+    return {
+        "positions": found.positions,
+        "attributes": decode_all(level.schema.columns, found.attributes),
+        "object_ids": found.object_ids,
+        "fragment_attributes": decode_all(level.fragment_columns, found.fragment_attributes),
+        "objects": objects.ids,
+        "object_attributes": objects.attributes,
+        "groups": objects.groups,
+        "group_attributes": objects.group_attributes,
+    }

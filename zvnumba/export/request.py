@@ -9,9 +9,9 @@ import numpy as np
 from zvnumba.files.source import Batch, Objects
 from zvnumba.format.schema import Schema
 from zvnumba.query.linked import Linked, read_linked
-from zvnumba.query.objects import object_table
+from zvnumba.query.objects import ObjectTable
 from zvnumba.query.paths import Paths, iter_paths
-from zvnumba.query.points import iter_batches
+from zvnumba.query.points import iter_vertices, make_query
 from zvnumba.query.selection import Corners, choose_columns
 from zvnumba.store.reader import LevelReader, StoreReader
 
@@ -38,9 +38,10 @@ class ExportRequest:
 
     def batches(self) -> Iterator[Batch]:
         """Yield the stored vertices chunk by chunk; no batch is empty."""
-        return iter_batches(
+        query = make_query(
             self.level, bbox=self.bbox, attributes=self.attributes, object_ids=self.object_ids
         )
+        return iter_vertices(query)
 
     def paths(self) -> Iterator[Paths]:
         """Yield lines, polylines or streamlines, a block of objects at a time."""
@@ -56,4 +57,4 @@ class ExportRequest:
 
     def objects(self, ids: np.ndarray | None = None) -> Objects:
         """Return the attributes of `ids` (default: all objects), and all groups."""
-        return object_table(self.level, ids)
+        return ObjectTable(self.level).of(ids)

@@ -10,8 +10,7 @@ from zvnumba.preview import colors, page
 from zvnumba.preview.camera import Camera, aim
 from zvnumba.preview.render import render
 from zvnumba.preview.scene import DRAWN, Scene, load
-from zvnumba.query.points import level_within
-from zvnumba.query.selection import Corners
+from zvnumba.query.selection import Corners, level_within
 from zvnumba.query.summary import crs_name
 from zvnumba.store.reader import LevelReader, StoreReader
 

@@ -111,7 +111,9 @@ def _every(batch: Batch, stride: int) -> Batch:
     return Batch(batch.positions[::stride].copy(), attributes, ids)
 
 
-def _paths(level: LevelReader, bbox: Corners | None, names: Sequence[str], expected: float) -> Scene:
+def _paths(
+    level: LevelReader, bbox: Corners | None, names: Sequence[str], expected: float
+) -> Scene:
     ids = level.object_ids() if bbox is None else objects_in_box(level, bbox)
     blocks = np.arange(len(ids)) // BLOCK
     near = ids[np.isin(blocks, _spread(np.arange(ceil(len(ids) / BLOCK)), _INDEX_BLOCKS))]

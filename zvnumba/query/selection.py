@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zvkernels.boxes import rows_in_box
-from zvnumba.buffers import reuse
 from zvnumba.errors import OptionError
+from zvnumba.format.metadata import Root
+from zvnumba.format.ragged import plain
 from zvnumba.format.schema import Column
 from zvnumba.store.reader import LevelReader
 
@@ -23,10 +24,20 @@ class Box:
     lo: np.ndarray
     hi: np.ndarray
 
-    def rows(self, positions: np.ndarray) -> np.ndarray:
-        """Return the ascending rows inside, in an array that this thread's next call reuses."""
-        out = reuse("box rows", len(positions), np.int64)
-        return out[: rows_in_box(positions, self.lo, self.hi, out)]
+    def rows(self, positions: np.ndarray, *, compiled: bool = False) -> np.ndarray:
+        """Return the ascending rows inside.
+
+        Loading Numba takes longer than most box queries, so only those that run other kernels
+        anyway ask for the `compiled` filter.
+        """
+        if compiled and positions.dtype in (np.float32, np.float64):
+            out = np.empty(len(positions), np.int64)
+            return out[: rows_in_box(plain(positions, positions.dtype), self.lo, self.hi, out)]
+        inside = np.ones(len(positions), bool)
+        for values, lo, hi in zip(positions.T, self.lo, self.hi, strict=True):
+            inside &= values >= lo
+            inside &= values < hi
+        return np.flatnonzero(inside)
 
 
 def make_box(level: LevelReader, bbox: Corners | None) -> Box | None:
@@ -67,7 +78,7 @@ def chunks_in_box(level: LevelReader, box: Box | None) -> tuple[np.ndarray, np.n
     lo, hi = box.lo, box.hi
     below_lo, below_hi = np.nextafter(lo, -np.inf), np.nextafter(hi, -np.inf)
     # Quantising may have moved a vertex out of the chunk that it is filed in.
-    slack = shape.max() / 16 if is_quantised(level) else 0.0
+    slack = shape.max() / 16 if level.is_draco else 0.0
 
     def filed(position: np.ndarray) -> np.ndarray:
         """Return the chunks that hold a position by either rule that writers follow."""
@@ -85,8 +96,40 @@ def chunks_in_box(level: LevelReader, box: Box | None) -> tuple[np.ndarray, np.n
     return touched.all(axis=1), inside.all(axis=1)
 
 
-def is_quantised(level: LevelReader) -> bool:
-    return level.is_draco
+def chunk_corners(level: LevelReader, box: Box | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the low and high corner of each chunk, cut to the store's bounds and to the box."""
+    chunks = chunk_table(level)[:, -level.schema.ndim :]
+    lo, hi = np.array(level.root.bounds)
+    if box is not None:
+        lo, hi = np.maximum(lo, box.lo), np.minimum(hi, box.hi)
+    shape = np.array(level.meta.chunk_shape)
+    return (chunks * shape).clip(lo, hi), ((chunks + 1) * shape).clip(lo, hi)
+
+
+def expected_vertices(level: LevelReader, box: Box | None) -> float:
+    """Estimate the vertices in a box from metadata, as if all chunks were evenly filled."""
+    if box is None or not level.chunks:
+        return level.meta.vertex_count
+    touched = chunks_in_box(level, box)[0]
+    whole, cut = (np.subtract(*chunk_corners(level, b)[::-1])[touched] for b in (None, box))
+    shares = np.divide(cut, whole, out=np.ones_like(cut), where=whole > 0).prod(axis=1)
+    return float(level.meta.vertex_count * shares.sum() / len(level.chunks))
+
+
+def level_within(levels: Sequence[LevelReader], most: int, bbox: Corners | None) -> LevelReader:
+    """Return the first of `levels` with about `most` vertices in the box or fewer, or the last."""
+    for level in levels:
+        if expected_vertices(level, make_box(level, bbox)) <= most:
+            return level
+    return levels[-1]
+
+
+def offset_notes(root: Root) -> list[str]:
+    """Return a warning if positions are not world positions."""
+    if not any(root.coordinate_offset or ()):
+        return []
+    offset = list(root.coordinate_offset or ())
+    return [f"Positions are as stored; add the store's coordinate offset {offset} for the world."]
 
 
 def choose_columns(columns: Sequence[Column], names: Sequence[str] | None) -> tuple[Column, ...]:

@@ -35,7 +35,9 @@ def decode(column: Column, values: np.ndarray) -> np.ndarray:
     return np.array([*column.categories, None], dtype=object)[codes]
 
 
-def decode_all(columns: Sequence[Column], values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+def decode_all(
+    columns: Sequence[Column], values: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
     """Decode each of `values` by the column of its name."""
     by_name = {column.name: column for column in columns}
     return {name: decode(by_name[name], array) for name, array in values.items()}

@@ -85,12 +85,18 @@ class ShardReader:
         filled = np.zeros(0, np.int64) if table is None else np.flatnonzero(table[:, 0] != _EMPTY)
         return np.stack(np.unravel_index(filled, self.slots), axis=1)
 
-    def fetch(self, key: str, slot: int) -> bytes | None:
-        """Return the encoded chunk in `slot` of the shard `key`; None if there is none."""
+    def span(self, key: str, slot: int) -> tuple[int, int] | None:
+        """Return the offset and length of the chunk in `slot`, as the shard's index claims them."""
         table = self._table(key)
         if table is None or table[slot, 0] == _EMPTY:
             return None
-        offset, length = table[slot].tolist()
+        return int(table[slot, 0]), int(table[slot, 1])
+
+    def fetch(self, key: str, slot: int) -> bytes | None:
+        """Return the encoded chunk in `slot` of the shard `key`; None if there is none."""
+        if (span := self.span(key, slot)) is None:
+            return None
+        offset, length = span
         # Asking for a range may allocate it, so a large one is first held against the file.
         fits = offset + length < 1 << 26 or offset + length <= (self._backend.size(key) or 0)
         data = self._backend.get(key, offset, length) if fits else None

@@ -1,0 +1,174 @@
+"""Level 0 of a store as the input of a build, so that it can be put on another grid.
+
+Plain points are read in place. Vertices with objects are first copied to scratch, a block at a
+time, since their ids, and the order of a path, are known only from the manifests.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+
+from zvnumba.errors import InputError
+from zvnumba.files.loaded import LinkedSource, check_fits
+from zvnumba.files.source import Batch, Context, Links, Objects, Source
+from zvnumba.files.staged import folder, stage
+from zvnumba.format.metadata import chunk_key
+from zvnumba.format.ragged import offsets_of
+from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES
+from zvnumba.query.linked import links_among
+from zvnumba.query.objects import ObjectTable
+from zvnumba.query.paths import iter_paths
+from zvnumba.query.points import Pick, iter_vertices, make_query
+from zvnumba.query.prefetch import gather
+from zvnumba.query.rows import CellRows
+from zvnumba.query.summary import link_count
+from zvnumba.store.backend import Backend
+from zvnumba.store.reader import LevelReader, StoreReader
+
+_BOOKKEEPING = 96
+"""Bytes per vertex that following manifests takes, at worst."""
+_BYTES_PER_LINK_END = 24
+
+
+def open_source(backend: Backend, name: str, context: Context) -> Source:
+    """Return level 0 of the store at `backend`, which the user called `name`."""
+    level = StoreReader(backend).level(0)
+    geometry = level.schema.geometry
+    if left := [column.name for column in level.fragment_columns if column.name != "object_id"]:
+        context.note(f"Left out, as a new grid has other fragments: {', '.join(left)} of {name}.")
+    if any(level.root.coordinate_offset or ()):
+        context.note(f"The coordinate offset of {name} is added to its positions, in float64.")
+    if geometry not in LINKED_GEOMETRIES:
+        staged = level.schema.has_objects or geometry in PATH_GEOMETRIES
+        return (_Staged if staged else _InPlace)(level, name, context)
+    family = level.link_family()
+    ends = (link_count(level) or level.meta.vertex_count) * (family.width if family else 0)
+    check_fits(context, name, ends * _BYTES_PER_LINK_END)
+    vertices = (_Staged if level.schema.has_objects else _InPlace)(level, name, context)
+    counts = enumerate(gather(backend, level.count, level.chunks))
+    links = links_among(level, [Pick(slot, count, None, np.empty(0)) for slot, count in counts])
+    return LinkedSource(vertices, geometry, _described(links))
+
+
+def _described(links: Links) -> Links:
+    columns = {n: c for n, c in links.columns.items() if c.label or c.categories is not None}
+    return replace(links, columns=columns)
+
+
+class _Level(Source):
+    """Rows in consecutive parts, of which part i begins at row `_starts[i]`."""
+
+    _starts: np.ndarray
+
+    def __init__(self, level: LevelReader, name: str, context: Context) -> None:
+        self.name, self._level = name, level
+        schema, wanted = level.schema, context.attributes
+        if wanted is not None and set(wanted) <= {column.name for column in schema.columns}:
+            schema = replace(schema, columns=tuple(c for c in schema.columns if c.name in wanted))
+        offset = level.root.coordinate_offset
+        self._offset = offset if any(offset or ()) else None
+        self.schema = replace(schema, dtype=np.dtype("<f8")) if self._offset else schema
+        scale = schema.provenance.get("las", {}).get("scales")
+        if scale and len(scale) == schema.ndim:
+            self.resolution = tuple(scale)
+        backend = level.backend
+        stamps = [backend.stamp(key) for key in ("zarr.json", "0/zarr.json")]
+        self._stamp = sha256(repr((backend.url, stamps, schema.columns)).encode()).hexdigest()
+
+    @abstractmethod
+    def _fill(self, part: int, start: int, out: Batch) -> None:
+        """Fill `out` with the rows of one part from its row `start` on."""
+
+    def read(self, start: int, stop: int) -> Batch:
+        schema, count = self.schema, stop - start
+        positions = np.empty((count, schema.ndim), self._level.schema.dtype)
+        attributes = {c.name: np.empty((count, *c.shape), c.dtype) for c in schema.columns}
+        ids = np.empty(count, np.int64) if schema.has_objects else None
+        starts = self._starts
+        for part in range(starts.searchsorted(start, "right") - 1, starts.searchsorted(stop)):
+            low, high = max(start, int(starts[part])), min(stop, int(starts[part + 1]))
+            rows = slice(low - start, high - start)
+            own = {name: values[rows] for name, values in attributes.items()}
+            piece = Batch(positions[rows], own, None if ids is None else ids[rows])
+            self._fill(part, low - int(starts[part]), piece)
+        if self._offset:
+            positions = positions + np.array(self._offset)
+        return Batch(positions, attributes, ids)
+
+    def fingerprint(self) -> str:
+        return self._stamp
+
+    def objects(self) -> Objects | None:
+        return ObjectTable(self._level).of() if self.schema.has_objects else None
+
+    def locate(self, row: int) -> str:
+        return f"vertex {row} of level 0"
+
+
+class _InPlace(_Level):
+    """Each chunk is a part."""
+
+    def __init__(self, level: LevelReader, name: str, context: Context) -> None:
+        super().__init__(level, name, context)
+        self._starts = offsets_of(gather(level.backend, level.count, level.chunks))
+        self.count = int(self._starts[-1])
+
+    def _fill(self, part: int, start: int, out: Batch) -> None:
+        positions = CellRows(self._level, part)
+        if positions.count != self._starts[part + 1] - self._starts[part]:
+            raise InputError(f"{self.name} changed while it was being read.")
+        positions.read_into(start, out.positions)
+        for column in self.schema.columns:
+            cell = CellRows(self._level, part, column, positions.count)
+            cell.read_into(start, out.attributes[column.name])
+
+    def breaks(self) -> np.ndarray | None:
+        level = self._level
+        by_range = level.backend.is_local and level.chunks and CellRows(level, 0).by_range
+        return None if by_range else np.unique(self._starts[:-1])
+
+    def locate(self, row: int) -> str:
+        part = int(self._starts.searchsorted(row, "right")) - 1
+        return f"row {row - self._starts[part]} of chunk {chunk_key(self._level.chunks[part])}"
+
+
+class _Staged(_Level):
+    """Each file in scratch is a part."""
+
+    def __init__(self, level: LevelReader, name: str, context: Context) -> None:
+        super().__init__(level, name, context)
+        self._parts = [
+            stage(context.scratch, f"{folder(self._stamp)}/{number}", _block(batch))
+            for number, batch in enumerate(self._batches(context.memory))
+        ]
+        self._starts = offsets_of([part.rows for part in self._parts])
+        self.count, self.rereadable = int(self._starts[-1]), context.scratch.is_local
+
+    def _batches(self, memory: int) -> Iterator[Batch]:
+        level, names = self._level, [column.name for column in self.schema.columns]
+        if level.schema.geometry in PATH_GEOMETRIES:
+            row = sum(column.row_bytes for column in self.schema.columns) + 8 * self.schema.ndim
+            vertices = max(min(memory // 4 // (2 * row + _BOOKKEEPING), 16_000_000), 1000)
+            for paths in iter_paths(level, attributes=names, vertices=vertices):
+                ids = np.repeat(paths.object_ids, np.diff(paths.offsets))
+                yield Batch(paths.positions, paths.attributes, ids)
+            return
+        for batch in iter_vertices(make_query(level, attributes=names)):
+            if batch.object_ids is not None and batch.object_ids.min() < 0:
+                raise InputError(f"{self.name} has objects, and vertices that belong to none.")
+            yield batch
+
+    def _fill(self, part: int, start: int, out: Batch) -> None:
+        targets = _block(out)
+        for block in self._parts[part].read(start, start + len(out.positions), list(targets)):
+            for key, target in targets.items():
+                target[...] = block[key]
+
+
+def _block(batch: Batch) -> dict[str, Any]:
+    attributes = {f"attribute {name}": values for name, values in batch.attributes.items()}
+    return {"positions": batch.positions, "ids": batch.object_ids, **attributes}
