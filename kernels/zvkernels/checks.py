@@ -1,4 +1,4 @@
-"""Loops of the validator. Each counts what is wrong and names the first such row, or -1."""
+"""Loops of the validator. Those that find rows return their count and the first one, or -1."""
 
 import numpy as np
 
@@ -79,28 +79,27 @@ def rows_uncovered(
 
 
 @kernel
-def references_dangling(
+def locate_references(
     chunks: np.ndarray, numbers: np.ndarray, known: np.ndarray, limits: np.ndarray
-) -> tuple[int, int]:
-    """Find the references, to item `numbers[r]` of the chunk `chunks[r]`, that name nothing.
+) -> np.ndarray:
+    """Return, for each reference to item `numbers[r]` of the chunk `chunks[r]`, that chunk's row
+    in `known`; -1 if there is no such item.
 
     The chunks that exist are the ascending rows of `known`, and have `limits` items each.
     """
-    count, first = 0, -1
+    places = np.full(len(numbers), -1, np.int64)
     for reference in range(len(numbers)):
-        low, high, limit = 0, len(known), 0
+        low, high = 0, len(known)
         while low < high:
             middle, axis = (low + high) // 2, 0
             while axis < known.shape[1] and known[middle, axis] == chunks[reference, axis]:
                 axis += 1
             if axis == known.shape[1]:
-                limit = limits[middle]
+                if 0 <= numbers[reference] < limits[middle]:
+                    places[reference] = middle
                 break
             if known[middle, axis] < chunks[reference, axis]:
                 low = middle + 1
             else:
                 high = middle
-        if not 0 <= numbers[reference] < limit:
-            first = reference if count == 0 else first
-            count += 1
-    return count, first
+    return places

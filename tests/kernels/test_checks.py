@@ -51,12 +51,13 @@ def test_rows_uncovered(seed, rows, fragments):
 
 
 @given(seeds, sizes, sizes, dimensions)
-def test_references_dangling(seed, references, cells, rank):
+def test_locate_references(seed, references, cells, rank):
     rng = np.random.default_rng(seed)
     values = [-(2**63), -1, 0, 2**63 - 1]
     known = np.unique(rng.choice(values, (cells, rank)), axis=0)
     limits = rng.integers(0, 5, len(known))
     chunks, numbers = rng.choice(values, (references, rank)), rng.integers(-1, 5, references)
-    limit = (chunks[:, None] == known).all(axis=2) @ limits
-    found = checks.references_dangling(chunks, numbers, known, limits)
-    assert found == summary((numbers < 0) | (numbers >= limit))
+    same = (chunks[:, None] == known).all(axis=2)
+    exists = (numbers >= 0) & (numbers < same @ limits)
+    found = checks.locate_references(chunks, numbers, known, limits)
+    assert found.tolist() == np.where(exists, same @ np.arange(len(known)), -1).tolist()

@@ -32,7 +32,7 @@ def validate(
     if isinstance(level, bool) or level not in range(1, 6):
         raise OptionError(f"The validation level must be 1, 2, 3, 4 or 5, not {level!r}.")
     backend = open_backend(store, storage_options)
-    runner = open_runner(workers, scheduler, open_progress(progress))
-    checks = run_checks(backend, int(level), strict, runner)
+    with open_runner(workers, scheduler, open_progress(progress)) as runner:
+        checks = run_checks(backend, int(level), strict, runner)
     name = backend.url.rstrip("/").rpartition("/")[2] or backend.url
     return Report(name, int(level), tuple(checks))

@@ -1,10 +1,12 @@
 """Run checks and gather their verdicts, in memory that does not grow with the store."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from zvnumba.errors import ResourceError, ZVError
 from zvnumba.validate.report import Check, Status, counted
-from zvnumba.validate.table import TABLE, Severity, Verdict
+from zvnumba.validate.table import TABLE, Rule, Severity, Verdict
 
 SHOWN = 5
 """Failures listed for one check on one level. The rest are counted."""
@@ -13,6 +15,27 @@ CUT_SHORT = "could not be checked"
 
 _MESSAGE_LIMIT = 400
 _SURPRISES = (ArithmeticError, AttributeError, LookupError, MemoryError, TypeError, ValueError)
+
+T = TypeVar("T")
+
+
+class Attempt(NamedTuple, Generic[T]):
+    """What reading gave, or why it gave nothing. One check reports the fault; the rest pass by."""
+
+    value: T | None
+    fault: str | None = None
+
+
+def attempt(read: Callable[..., T | None], *arguments: Any) -> Attempt[T]:
+    """Call `read`. Damage never raises."""
+    try:
+        return Attempt(read(*arguments))
+    except ResourceError:
+        raise  # A fault of the machine says nothing about the store.
+    except ZVError as error:
+        return Attempt(None, str(error))
+    except _SURPRISES as error:
+        return Attempt(None, f"{CUT_SHORT}: {error!r}")
 
 
 @dataclass
@@ -31,23 +54,15 @@ class Findings:
     def examine(self, subject: object, level: int | None = None) -> None:
         """Run every check that is for this kind of subject. Damage never raises."""
         for rule in TABLE.values():
-            if rule.tier > self.tier or not isinstance(subject, rule.subject):
-                continue
-            try:
-                for verdict in rule.function(subject):
-                    self._add(rule.name, level, verdict)
-            except ResourceError:
-                raise  # A fault of the machine says nothing about the store.
-            except ZVError as error:
-                self._add(rule.name, level, Verdict(False, str(error), "error"))
-            except _SURPRISES as error:
-                self._add(rule.name, level, Verdict(False, f"{CUT_SHORT}: {error!r}", "error"))
+            wanted = rule.tier <= self.tier and isinstance(subject, rule.subject)
+            if wanted and (fault := attempt(self._run, rule, subject, level).fault):
+                self._add(rule.name, level, Verdict(False, fault, "error"))
 
     def merge(self, other: "Findings") -> None:
         for key, tally in other._tallies.items():
             self._count(key, tally.count, tally.first)
 
-    def checks(self, strict: bool) -> list[Check]:
+    def checks(self, strict: bool, url: str) -> list[Check]:
         """Return the report's lines: by validation level, then root first, then in table order."""
         rank = {name: position for position, name in enumerate(TABLE)}
         failed = {key[:3] for key in self._tallies if key[3]}
@@ -60,10 +75,14 @@ class Findings:
             tally = self._tallies[key]
             if severity:
                 hard = severity == "error" or (severity == "soft" and strict)
-                lines += _failures(name, "ERROR" if hard else "WARN", level, tally)
+                lines += _failures(name, "ERROR" if hard else "WARN", level, tally, url)
             elif key[:3] not in failed:
                 lines.append(Check(name, "PASS", _where(level, axis=axis), _summary(tally)))
         return lines
+
+    def _run(self, rule: Rule, subject: object, level: int | None) -> None:
+        for verdict in rule.function(subject):
+            self._add(rule.name, level, verdict)
 
     def _add(self, name: str, level: int | None, verdict: Verdict) -> None:
         severity = None if verdict.passed else verdict.severity or TABLE[name].severity
@@ -80,15 +99,23 @@ class Findings:
         tally.first += verdicts[: SHOWN - len(tally.first)]
 
 
-def _failures(name: str, status: Status, level: int | None, tally: _Tally) -> list[Check]:
+def _failures(name: str, status: Status, level: int | None, tally: _Tally, url: str) -> list[Check]:
     lines = [
-        Check(name, status, _where(level, v.array, v.chunk, v.axis), _printable(v.message))
+        Check(name, status, _where(level, v.array, v.chunk, v.axis), _unplaced(v, level, url))
         for v in tally.first
     ]
     if tally.count > len(lines):
         rest = f"and {tally.count - len(lines):,} more like these"
         lines.append(Check(name, status, _where(level), rest))
     return lines
+
+
+def _unplaced(verdict: Verdict, level: int | None, url: str) -> str:
+    """Return a message without the place that a reader's error starts with and `where` repeats."""
+    message, array = verdict.message.removeprefix(f"{url}: "), f"{level}/{verdict.array}"
+    if verdict.chunk is not None:
+        message = message.removeprefix(f"{array}, chunk {'.'.join(map(str, verdict.chunk))}: ")
+    return _printable(message.removeprefix(f"{array}: "))
 
 
 def _summary(tally: _Tally) -> str:

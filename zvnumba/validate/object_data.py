@@ -1,0 +1,208 @@
+"""Level 3: manifests name fragments that exist, and the tables about objects and groups fit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from zvnumba.format.manifests import BLOCK
+from zvnumba.format.metadata import chunk_key
+from zvnumba.format.schema import Chunk
+from zvnumba.validate.chunks import Census, Limits
+from zvnumba.validate.findings import attempt
+from zvnumba.validate.opened import FRAGMENTS, OpenLevel
+from zvnumba.validate.report import counted
+from zvnumba.validate.table import Verdicts, check, judge
+from zvnumba.validate.values import stated
+
+INDEX = "object_index"
+
+_MANIFESTS = {None: "data", "dense_manifests_v1": "manifest_blocks"}
+
+
+class Summary(NamedTuple):
+    """What a block of manifests holds: a bit for each object that is `present`, the `references`
+    into each of the chunks at `places`, and the steps from one chunk to another within an object.
+    """
+
+    present: np.ndarray
+    places: np.ndarray
+    references: np.ndarray
+    crossings: int
+
+
+@dataclass(frozen=True, eq=False)
+class ObjectIndex:
+    """A level's object index, and the fragments per chunk that it may name."""
+
+    level: OpenLevel
+    fragments: Limits
+
+
+class ManifestBlock:
+    """The manifests of the objects in the rows `span`."""
+
+    def __init__(self, index: ObjectIndex, span: range) -> None:
+        self.index, self.span = index, span
+        objects = index.level.reader.objects
+        self.path = f"{INDEX}/{_MANIFESTS.get(objects.layout, 'manifests')}"
+        self.manifests, self.fault = attempt(objects.manifests, slice(span.start, span.stop))
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        assert self.manifests is not None
+        return self.index.fragments.locate(self.manifests.chunks, self.manifests.fragments)
+
+    def summary(self) -> Summary | None:
+        """None if the block is damaged."""
+        if self.manifests is None or (self.places < 0).any():
+            return None
+        steps = np.diff(self.places, prepend=0, append=0) != 0
+        steps[self.manifests.offsets] = False
+        places, references = np.unique(self.places, return_counts=True)
+        return Summary(np.packbits(self.manifests.counts > 0), places, references, int(steps.sum()))
+
+
+class ObjectTotal:
+    """Sums the blocks of an object index. It is `whole` while none has been found damaged."""
+
+    def __init__(self, level: OpenLevel, census: Census) -> None:
+        self.level, self.census = level, census
+        self.index = ObjectIndex(level, Limits.of(level, census, 1))
+        self.ids, self.fault = attempt(level.reader.object_ids)
+        self.whole, self.crossings = self.ids is not None, 0
+        self.references = np.zeros(len(self.index.fragments.sizes), np.int64)
+        self._present = [np.zeros(0, np.uint8)]
+
+    def blocks(self) -> Iterator[range]:
+        count = 0 if self.ids is None else len(self.ids)
+        return (range(start, min(start + BLOCK, count)) for start in range(0, count, BLOCK))
+
+    def add(self, block: Summary | None) -> None:
+        """Count the next block."""
+        if block is None:
+            self.whole = False
+            return
+        self._present.append(block.present)
+        self.references[block.places] += block.references
+        self.crossings += block.crossings
+
+    @cached_property
+    def present_count(self) -> int:
+        return sum(int(np.bitwise_count(bits).sum()) for bits in self._present)
+
+    def present_ids(self) -> np.ndarray | None:
+        if self.ids is None or not self.whole:
+            return None
+        return self.ids[np.unpackbits(np.concatenate(self._present), count=len(self.ids)) > 0]
+
+
+class ObjectAttribute(NamedTuple):
+    level: OpenLevel
+    name: str
+
+
+class Groups(NamedTuple):
+    level: OpenLevel
+
+
+@check(3)
+def object_ids_valid(total: ObjectTotal) -> Verdicts:
+    """The object index opens, its ids are distinct, and they ascend if `object_ids_sorted` is set."""
+    if total.ids is None:
+        yield judge(False, str(total.fault), array=INDEX)
+        return
+    yield judge(True, counted(len(total.ids), "object"))
+    folder, path = total.level.reader.folder, f"{INDEX}/object_ids"
+    block = folder.block(INDEX)
+    listed = total.level.reader.objects.layout not in (None, "vlen_manifests_v1")
+    if listed and len(total.ids) and block and block.raw.get("object_ids_sorted"):
+        passed = folder.node(path) is None or np.array_equal(folder.array(path).read(), total.ids)
+        fact = "object_ids_sorted = true"
+        yield judge(passed, fact, "the ids do not ascend", array=path)
+
+
+@check(3)
+def manifests_decode(block: ManifestBlock) -> Verdicts:
+    """Each manifest decodes, to its last byte."""
+    fact = block.fault or f"the manifests of {counted(len(block.span), 'object')} decode"
+    yield judge(not block.fault, fact, array=block.path)
+
+
+@check(3)
+def manifest_fragments_exist(block: ManifestBlock) -> Verdicts:
+    """Each block of a manifest names fragments that its chunk has."""
+    if (manifests := block.manifests) is None:
+        return
+    wrong = np.flatnonzero(block.places < 0)
+    if not len(wrong):
+        yield judge(True, f"{counted(len(block.places), 'reference')} to fragments that exist")
+        return
+    row = block.span.start + int(np.searchsorted(manifests.offsets, wrong[0], "right")) - 1
+    chunk: Chunk = tuple(manifests.chunks[wrong[0]].tolist())
+    fact = (
+        f"object {block.index.level.reader.object_ids()[row]} names fragment "
+        f"{manifests.fragments[wrong[0]]} of chunk {chunk_key(chunk)}, which does not exist "
+        f"({len(wrong):,} in all)"
+    )
+    yield judge(False, fact, array=block.path, chunk=chunk)
+
+
+@check(3, "soft")
+def fragments_referenced(total: ObjectTotal) -> Verdicts:
+    """Manifests name each chunk at least as often as it has fragments with vertices. An error
+    unless the level holds points, which can be read without their objects."""
+    if not total.whole or not total.level.reader.objects.exist:
+        return
+    severity = None if total.level.root.geometries == ("point_cloud",) else "error"
+    counts = total.census.counts
+    for chunk, found in zip(sorted(counts), total.references.tolist(), strict=True):
+        fact = f"{counted(counts[chunk][2], 'fragment')} with vertices, and manifests name {found:,}"
+        yield judge(found >= counts[chunk][2], fact, array=FRAGMENTS, chunk=chunk, severity=severity)
+
+
+@check(3)
+def object_counts_true(total: ObjectTotal) -> Verdicts:
+    """The index's `num_present` and the level's `object_count` count the non-empty manifests."""
+    block = total.level.reader.folder.block(INDEX) if total.whole else None
+    if block is None:
+        return
+    claims = {"num_present": block.raw.get("num_present")}
+    claims["object_count"] = total.level.level.object_count
+    for key, value in claims.items():
+        if value is not None:
+            wanted = f"{total.present_count:,} manifests are not empty"
+            yield judge(value == total.present_count, stated(key, value), wanted, array=INDEX)
+
+
+@check(3)
+def object_attribute_rows(attribute: ObjectAttribute) -> Verdicts:
+    """Each object attribute decodes, to a row for each object."""
+    values, fault = attempt(attribute.level.reader.objects.attribute, attribute.name)
+    fact = str(fault) if values is None else f"{attribute.name} has {counted(len(values), 'row')}"
+    yield judge(not fault, fact, array=f"object_attributes/{attribute.name}")
+
+
+@check(3)
+def groups_valid(subject: Groups) -> Verdicts:
+    """Groups decode and hold ids that the index has, and their attributes have a row for each."""
+    reader = subject.level.reader
+    groups, fault = attempt(reader.groups)
+    if groups is None:
+        yield judge(False, str(fault), array="groups")
+        return
+    members = np.concatenate([np.zeros(0, np.int64), *groups])
+    unknown = np.flatnonzero(~np.isin(members, reader.object_ids()))
+    fact = counted(len(groups), "group")
+    if len(unknown):
+        number = np.searchsorted(np.cumsum(list(map(len, groups))), unknown[0], "right")
+        fact = f"group {number} holds the object {members[unknown[0]]}, which does not exist"
+    yield judge(not len(unknown), fact, array="groups")
+    tables, fault = attempt(reader.group_attributes)
+    if fault:
+        yield judge(False, fault, array="group_attributes")
+    for name, values in (tables or {}).items():
+        fact = f"{counted(len(values), 'row')} for {counted(len(groups), 'group')}"
+        yield judge(len(values) == len(groups), fact, array=f"group_attributes/{name}")

@@ -1,0 +1,147 @@
+"""Level 2, last part: open the store as a reader would, each array on its own.
+
+What opens here is what levels 3 to 5 look at, so one damaged array hides no other.
+"""
+
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from zvnumba.format import fragments
+from zvnumba.format.arrays import parse_column
+from zvnumba.format.generations import DIALECTS, parse_root
+from zvnumba.format.metadata import Level, Root
+from zvnumba.format.schema import Chunk
+from zvnumba.store.cells import StoredCells
+from zvnumba.store.reader import LevelReader
+from zvnumba.store.zarr_array import ZarrArray
+from zvnumba.validate.claims import LevelClaims, RootClaims
+from zvnumba.validate.findings import Attempt, attempt
+from zvnumba.validate.table import Verdicts, check, judge
+
+VERTICES, FRAGMENTS = "vertices", "vertex_fragments"
+
+_HEAD = struct.Struct("<IH")
+
+
+@dataclass(frozen=True, eq=False)
+class OpenLevel:
+    """A level and those of its cell arrays that open, by path. Tasks are sent this."""
+
+    reader: LevelReader
+    arrays: dict[str, StoredCells]
+    has_objects: bool
+
+    @property
+    def root(self) -> Root:
+        return self.reader.root
+
+    @property
+    def level(self) -> Level:
+        return self.reader.meta
+
+    @property
+    def index(self) -> int:
+        return self.level.index
+
+    @property
+    def is_plain(self) -> bool:
+        """True for points without objects, whose fragments are bins."""
+        return set(self.root.geometries) <= {"point_cloud"} and not self.has_objects
+
+    def below(self, folder: str) -> list[str]:
+        return [path for path in self.arrays if path.startswith(f"{folder}/")]
+
+    def chunks(self, *paths: str) -> list[Chunk]:
+        """Return the chunks in which any of the arrays has a cell, ascending."""
+        found = (self.arrays[path].occupied for path in paths if path in self.arrays)
+        return sorted(frozenset().union(*found))
+
+
+class Opening(NamedTuple):
+    """The outcome of opening the root, a level, or the `array` of a level."""
+
+    fault: str | None
+    array: str | None = None
+
+
+class FragmentHead(NamedTuple):
+    """The first bytes of a chunk's fragment index."""
+
+    chunk: Chunk
+    payload: Attempt[np.ndarray]
+
+
+@check(2)
+def metadata_readable(opening: Opening) -> Verdicts:
+    """The root, each level and each cell array can be opened: its Zarr fields and chunk list are
+    well formed, and it uses no unsupported version or feature. If not, its data is not checked."""
+    fact = opening.fault or "opens"
+    yield judge(not opening.fault, fact, "its data was not checked", array=opening.array)
+
+
+@check(2)
+def vertex_fragments_blob_magic(head: FragmentHead) -> Verdicts:
+    """Each fragment index starts with the magic `0x5A564647` and the version 1."""
+    data, fault = head.payload
+    if data is not None and len(data):
+        found = _HEAD.unpack(data[: _HEAD.size].tobytes().ljust(_HEAD.size, b"\0"))
+        if found != (fragments.MAGIC, fragments.VERSION):
+            fault = f"the index starts with the magic {found[0]:#010x} and the version {found[1]}"
+    if data is not None or fault:
+        yield judge(not fault, fault or "", array=FRAGMENTS, chunk=head.chunk)
+
+
+def open_levels(claims: RootClaims) -> tuple[list[OpenLevel], list[tuple[int | None, Opening]]]:
+    """Return the levels that open, and each (level, outcome) on the way."""
+    root, fault = attempt(parse_root, claims.node.attributes)
+    levels = []
+    outcomes: list[tuple[int | None, Opening]] = [(None, Opening(fault))]
+    if root is None:
+        return [], outcomes
+    dialect = DIALECTS[root.generation]
+    for index, own in claims.levels.items():
+        level, fault = attempt(dialect.parse_level, root, index, own.node.attributes)
+        outcomes.append((index, Opening(fault)))
+        if level is None or own.is_shell:
+            continue
+        reader, arrays = LevelReader(claims.nodes.backend, root, level), {}
+        for path in own.cell_arrays:
+            cells, fault = attempt(_open_cells, reader, path)
+            outcomes.append((index, Opening(fault, path)))
+            if cells is not None:
+                arrays[path] = cells
+        levels.append(OpenLevel(reader, arrays, own.has("object_index")))
+    return levels, outcomes
+
+
+def _open_cells(reader: LevelReader, path: str) -> StoredCells:
+    cells = reader.cells(path)
+    _ = cells.occupied
+    if "attributes/" in path:
+        parse_column(path, cells.block)
+    return cells
+
+
+def draft_heads(claims: LevelClaims) -> Iterator[FragmentHead]:
+    """Yield each stored chunk of a draft level's `vertex_fragments`."""
+    node, backend = claims.child(FRAGMENTS), claims.root.nodes.backend
+    if node.type != "array" or not backend.can_list:
+        return
+    array, fault = attempt(ZarrArray, backend, node.key, node.document.content)
+    if array is None:
+        yield FragmentHead((0,), Attempt(None, fault))
+        return
+
+    def read(index: Chunk) -> np.ndarray | None:
+        items = array.items(index) if array.is_vlen else None
+        return array.chunk(index) if items is None else items[0]
+
+    stored, fault = attempt(sorted, array.stored())
+    if fault:
+        yield FragmentHead((0,), Attempt(None, fault))
+    for index in stored or ():
+        yield FragmentHead(index, attempt(read, index))
