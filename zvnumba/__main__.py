@@ -1,3 +1,3 @@
-from zvnumba.cli.app import main
+from zvnumba.cli.app import program
 
-main()
+program()

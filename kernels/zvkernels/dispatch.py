@@ -9,6 +9,7 @@ from typing import Any
 import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 
 def dispatcher(function: Callable[..., object]) -> Any:
@@ -46,7 +47,10 @@ class _SharedCache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(OSError), self._locked(exclusive=False):
-            return super().load_overload(signature, context)
+            # Numba's own method first imports all that a compiler could need, which takes longer
+            # than loading every kernel. Compiled code needs the runtime alone.
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

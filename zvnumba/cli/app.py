@@ -1,44 +1,35 @@
 """The `zvnumba` program: gathers the commands and turns failures into messages and exit codes."""
 
+import gc
 import json
 import re
 import sys
 from importlib import import_module
-from importlib.util import find_spec
-from typing import Annotated
+from typing import NoReturn
 
-import typer
+import click
 
 from zvnumba._version import __version__
 from zvnumba.errors import OptionError, ZVError
 
 COMMANDS = ("demo", "build", "coarsen", "validate", "info", "export", "preview", "migrate")
-_MAY_BE_BARE = ("--shard", "--draco")
 _NUMBERS = re.compile(r"[-+]?(\d|\.\d|inf)[-+\d.,einf]*", re.IGNORECASE)
-
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
-for _name in COMMANDS:
-    if find_spec(f"zvnumba.cli.{_name}"):
-        app.command(_name)(import_module(f"zvnumba.cli.{_name}").command)
+_INTERRUPTED = 130
 
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        print(f"zvnumba {__version__}")
-        raise typer.Exit
+class _Commands(click.Group):
+    """Imports a command's module when it is asked for."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        return import_module(f"zvnumba.cli.{name}").command if name in COMMANDS else None
 
 
-@app.callback()
-def _program(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
-    ] = False,
-) -> None:
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, message="zvnumba %(version)s")
+def app() -> None:
     """Write, coarsen, read and validate Zarr Vectors stores."""
 
 
@@ -53,24 +44,29 @@ def _join_box(arguments: list[str]) -> list[str]:
     return [*arguments[: start - 1], f"--bbox={joined}", *arguments[stop:]]
 
 
-def _fill_values(arguments: list[str]) -> list[str]:
-    """Give a bare `--shard` or `--draco` its default: the parser has no optional values."""
-    following = [*arguments[1:], ""]
-    return [
-        f"{argument}=default"
-        if argument in _MAY_BE_BARE and not _NUMBERS.fullmatch(after)
-        else argument
-        for argument, after in zip(arguments, following, strict=False)
-    ]
-
-
-def main(arguments: list[str] | None = None) -> None:
+def main(arguments: list[str]) -> NoReturn:
     """Run a command. Exits with 0 when done, 1 when it failed, 2 on wrong usage."""
-    arguments = sys.argv[1:] if arguments is None else arguments
     try:
-        app(_fill_values(_join_box(arguments)), prog_name="zvnumba")
-    except (ZVError, OSError) as error:
-        print(f"zvnumba: {error}", file=sys.stderr)
-        if "--json" in arguments:
-            print(json.dumps({"ok": False, "error": str(error)}))
-        sys.exit(2 if isinstance(error, OptionError) else 1)
+        sys.exit(app.main(_join_box(arguments), "zvnumba", standalone_mode=False) or 0)
+    except click.ClickException as error:
+        error.show()
+        message, code = error.format_message(), error.exit_code
+    except (ZVError, OSError, click.Abort) as error:
+        message, code = str(error), 2 if isinstance(error, OptionError) else 1
+        if isinstance(error, click.Abort):
+            message, code = "Interrupted.", _INTERRUPTED
+        print(f"zvnumba: {message}", file=sys.stderr)
+    if "--json" in arguments:
+        print(json.dumps({"ok": False, "error": message}))
+    sys.exit(code)
+
+
+def program() -> NoReturn:
+    """Run `main` as a process of its own."""
+    # Imports make many lasting objects. Searching them for cycles, again and again and once more
+    # at exit, would take a fifth of a short run.
+    gc.set_threshold(200_000, 2, 2)
+    try:
+        main(sys.argv[1:])
+    finally:
+        gc.freeze()

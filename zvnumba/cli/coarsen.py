@@ -2,40 +2,25 @@
 
 import json
 import sys
-from typing import Annotated, Any
+from typing import Any
 
-import typer
+import click
 
 from zvnumba.cli import common, writing
 from zvnumba.errors import ZVError
 
 
-def command(
-    stores: Annotated[list[str], typer.Argument(metavar="STORE...", help="Paths or URLs.")],
-    levels: writing.Levels = None,
-    ratios: writing.Ratios = None,
-    chunk_growth: writing.ChunkGrowth = None,
-    agg: writing.Agg = None,
-    sparsity: writing.Sparsity = None,
-    sparsity_strategy: writing.Strategy = None,
-    seed: writing.Seed = None,
-    cross_level: writing.CrossLevel = None,
-    cross_level_depth: writing.CrossLevelDepth = None,
-    compressor: writing.Compressor = None,
-    shard: writing.Shard = None,
-    workers: common.Workers = None,
-    memory: writing.Memory = None,
-    scheduler: common.Scheduler = None,
-    scratch: writing.Scratch = None,
-    as_json: common.Json = False,
-) -> None:
+@click.command()
+@click.argument("stores", metavar="STORE...", nargs=-1, required=True)
+@writing.pyramid
+@writing.job
+@common.as_json
+def command(stores: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Replace the coarse levels of each store with new ones. Level 0 stays as it is.
 
     A failure is reported and the remaining stores are still done. Compression and shards follow
     level 0 unless they are given.
     """
-    options: Any = {k: v for k, v in locals().items() if k not in ("stores", "as_json")}
-    options["shard"] = writing.switch(shard)
     from zvnumba.api.coarsen import build_pyramid
     from zvnumba.api.options import PyramidOptions, checked
 
@@ -56,4 +41,4 @@ def command(
         print(json.dumps({"ok": not failed, "stores": reports}))
     elif len(stores) > 1:
         print(f"{len(stores) - failed} of {len(stores)} stores coarsened, {failed} failed.")
-    raise typer.Exit(1 if failed else 0)
+    sys.exit(1 if failed else 0)

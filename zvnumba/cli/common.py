@@ -1,52 +1,43 @@
 """Options and output that every command shares."""
 
 import json
-from typing import Annotated, Any
+from typing import Any
 
-import typer
+import click
 
-from zvnumba.errors import OptionError
 
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on stdout.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
-Workers = Annotated[int | None, typer.Option(help="Threads to use. Default: all cores.")]
-Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Run on this dask.distributed scheduler.")
-]
-Attributes = Annotated[
-    str | None, typer.Option(metavar="A,B", help="Attributes to keep, or 'none'. Default: all.")
-]
-Box = Annotated[
-    str | None,
-    typer.Option("--bbox", metavar="LO... HI...", help="Half-open box, corner by corner."),
-]
+def option(name: str, metavar: str, text: str, **more: Any) -> Any:
+    return click.option(name, metavar=metavar, help=text, **more)
+
+
+def flag(name: str, text: str) -> Any:
+    return click.option(name, is_flag=True, help=text)
+
+
+def output(metavar: str, text: str) -> Any:
+    return click.option("--output", "-o", metavar=metavar, required=True, help=text)
+
+
+def names(text: str) -> list[str]:
+    """Parse comma-separated names; `none` is the empty list."""
+    return [] if text.strip() in ("", "none") else [part.strip() for part in text.split(",")]
+
+
+def _box(text: str) -> tuple[list[float], list[float]]:
+    values = [float(part) for part in text.split(",")]
+    if len(values) % 2:
+        raise ValueError(f"it takes a low and a high corner, not {len(values)} numbers.")
+    return values[: len(values) // 2], values[len(values) // 2 :]
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object on stdout.")
+overwrite = flag("--overwrite", "Replace an existing output.")
+workers = option("--workers", "N", "Threads to use. Default: all cores.", type=int)
+scheduler = option("--scheduler", "ADDRESS", "Run on this dask.distributed scheduler.")
+attributes = option("--attributes", "A,B", "Attributes to keep, or none. Default: all.", type=names)
+bbox = option("--bbox", "LO... HI...", "Half-open box, corner by corner.", type=_box)
 
 
 def emit(as_json: bool, result: dict[str, Any], text: str) -> None:
     """Print a command's result on stdout."""
     print(json.dumps(result) if as_json else text)
-
-
-def numbers(text: str, option: str) -> list[float]:
-    """Parse comma-separated numbers."""
-    try:
-        return [float(part) for part in text.split(",")]
-    except ValueError:
-        raise OptionError(f"{option} takes numbers separated by commas, not {text!r}.") from None
-
-
-def names(text: str | None) -> list[str] | None:
-    """Parse comma-separated names; `none` is the empty list."""
-    if text is None:
-        return None
-    return [] if text.strip() in ("", "none") else [part.strip() for part in text.split(",")]
-
-
-def box(text: str | None) -> tuple[list[float], list[float]] | None:
-    """Parse `--bbox` into (lo, hi)."""
-    if text is None:
-        return None
-    values = numbers(text, "--bbox")
-    if len(values) % 2:
-        raise OptionError(f"--bbox takes a low and a high corner, not {len(values)} numbers.")
-    return values[: len(values) // 2], values[len(values) // 2 :]

@@ -2,20 +2,17 @@
 
 import shlex
 from pathlib import Path
-from typing import Annotated
 
-import typer
+import click
 
 from zvnumba.cli import common
 
 
-def command(
-    folder: Annotated[
-        Path, typer.Argument(metavar="[FOLDER]", help="Where the scan, store and picture go.")
-    ] = Path("demo"),
-    as_json: common.Json = False,
-) -> None:
-    """Make a small scan, build it, describe the store and draw it."""
+@click.command()
+@click.argument("folder", type=Path, default="demo")
+@common.as_json
+def command(folder: Path, as_json: bool) -> None:
+    """Make a small scan in FOLDER, build it, describe the store and draw it."""
     from zvnumba.api.build import build
     from zvnumba.api.handle import open_store
     from zvnumba.api.preview import preview

@@ -2,62 +2,36 @@
 
 import sys
 from dataclasses import asdict
-from typing import Annotated
+from typing import Any
 
-import typer
+import click
 
 from zvnumba.cli import common
-from zvnumba.errors import OptionError
+
+_TYPES = "Ends in .las, .laz, .ply, .parquet, .csv, .trk, .tck, .trx, .swc or .obj."
 
 
-def command(
-    store: Annotated[str, typer.Argument(metavar="STORE", help="A store's path or URL.")],
-    output: Annotated[
-        str,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="FILE",
-            help="Ends in .las, .laz, .ply, .parquet, .csv, .trk, .tck, .trx, .swc or .obj.",
-        ),
-    ],
-    level: Annotated[int, typer.Option(help="0 is the full resolution.")] = 0,
-    bbox: common.Box = None,
-    attributes: common.Attributes = None,
-    objects: Annotated[
-        str | None, typer.Option(metavar="ID,ID", help="Only these objects.")
-    ] = None,
-    groups: Annotated[
-        str | None, typer.Option(metavar="A,B", help="Only these groups, by name or number.")
-    ] = None,
-    whole: Annotated[
-        bool, typer.Option("--whole", help="All of each object that has a vertex in the box.")
-    ] = False,
-    overwrite: common.Overwrite = False,
-    as_json: common.Json = False,
-) -> None:
+def _ids(text: str) -> list[int]:
+    return [int(part) for part in text.split(",")]
+
+
+@click.command()
+@click.argument("store")
+@common.output("FILE", _TYPES)
+@common.option("--level", "N", "Default: 0, the full resolution.", type=int, default=0)
+@common.bbox
+@common.attributes
+@click.option("--objects", "object_ids", metavar="ID,ID", type=_ids, help="Only these objects.")
+@common.option("--groups", "A,B", "Only these groups, by name or number.", type=common.names)
+@common.flag("--whole", "All of each object that has a vertex in the box.")
+@common.overwrite
+@common.as_json
+def command(store: str, output: str, as_json: bool, **options: Any) -> None:
     """Write a level of a store, or a part of it, as a file."""
     from zvnumba.api.export import export
 
-    result = export(
-        store,
-        output,
-        level=level,
-        bbox=common.box(bbox),
-        attributes=common.names(attributes),
-        object_ids=_ids(objects),
-        groups=common.names(groups),
-        whole=whole,
-        overwrite=overwrite,
-    )
+    result = export(store, output, **options)
     for note in result.notes:
         print(note, file=sys.stderr)
-    text = f"Wrote {result.vertex_count:,} vertices of level {level} to {result.path}."
+    text = f"Wrote {result.vertex_count:,} vertices of level {options['level']} to {result.path}."
     common.emit(as_json, {"ok": True, **asdict(result)}, text)
-
-
-def _ids(text: str | None) -> list[int] | None:
-    try:
-        return None if text is None else [int(part) for part in text.split(",")]
-    except ValueError:
-        raise OptionError(f"--objects takes integers separated by commas, not {text!r}.") from None

@@ -1,16 +1,15 @@
 """`zvnumba info`: describe a store."""
 
-from typing import Annotated
 
-import typer
+import click
 
 from zvnumba.cli import common
 
 
-def command(
-    store: Annotated[str, typer.Argument(metavar="STORE", help="A store's path or URL.")],
-    as_json: common.Json = False,
-) -> None:
+@click.command()
+@click.argument("store")
+@common.as_json
+def command(store: str, as_json: bool) -> None:
     """Show a store's geometry, bounds, attributes and levels."""
     from zvnumba.api.handle import open_store
     from zvnumba.query.summary import as_text

@@ -2,49 +2,31 @@
 
 import sys
 from dataclasses import asdict
-from typing import Annotated
+from typing import Any
 
-import typer
+import click
 
 from zvnumba.cli import common
 
+_COLORS = "color, height, class, object, direction, plain, or an attribute's name."
 
-def command(
-    store: Annotated[str, typer.Argument(metavar="STORE", help="A store's path or URL.")],
-    output: Annotated[
-        str, typer.Option("--output", "-o", metavar="FILE.png", help="The picture to write.")
-    ],
-    level: Annotated[
-        int | None, typer.Option(help="Default: the finest level that is quick to draw.")
-    ] = None,
-    bbox: common.Box = None,
-    color: Annotated[
-        str,
-        typer.Option(
-            metavar="BY",
-            help="color, height, class, object, direction, plain, or an attribute's name.",
-        ),
-    ] = "auto",
-    view: Annotated[str, typer.Option(help="top, front, side or oblique.")] = "auto",
-    size: Annotated[int, typer.Option(help="The drawing's longer side, in pixels.")] = 1200,
-    sheet: Annotated[bool, typer.Option("--sheet", help="Draw all levels side by side.")] = False,
-    overwrite: common.Overwrite = False,
-    as_json: common.Json = False,
-) -> None:
+
+@click.command()
+@click.argument("store")
+@common.output("FILE.png", "The picture to write.")
+@common.option("--level", "N", "Default: the finest level that is quick to draw.", type=int)
+@common.bbox
+@common.option("--color", "BY", _COLORS, default="auto")
+@common.option("--view", "VIEW", "top, front, side or oblique.", default="auto")
+@common.option("--size", "PIXELS", "The drawing's longer side. Default: 1200.", default=1200)
+@common.flag("--sheet", "Draw all levels side by side.")
+@common.overwrite
+@common.as_json
+def command(store: str, output: str, as_json: bool, **options: Any) -> None:
     """Draw a store as a picture, to check it by eye."""
     from zvnumba.api.preview import preview
 
-    result = preview(
-        store,
-        output,
-        level=level,
-        bbox=common.box(bbox),
-        color=color,
-        view=view,
-        size=size,
-        sheet=sheet,
-        overwrite=overwrite,
-    )
+    result = preview(store, output, **options)
     for note in result.notes:
         print(note, file=sys.stderr)
     levels = "level" + "s" * (len(result.levels) > 1) + " " + ", ".join(map(str, result.levels))

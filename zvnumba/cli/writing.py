@@ -1,61 +1,53 @@
-"""The options and the closing summary that `build` and `coarsen` share."""
+"""The options and the closing summary of the commands that write stores."""
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
-import typer
-
+from zvnumba.cli import common
+from zvnumba.cli.common import option
 from zvnumba.sizes import describe_bytes
 
 if TYPE_CHECKING:
     from zvnumba.api.build import BuildResult
 
 
-def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, show_default=False)
+def bare(name: str, metavar: str, text: str) -> Any:
+    """Return an option whose value may be left out; it is then True."""
+    return option(name, metavar, text, is_flag=False, flag_value="", type=lambda text: text or True)
 
 
-Levels = Annotated[
-    int | None, _option("N", "Coarse levels to make. Default: until one has 20,000 vertices.")
-]
-Ratios = Annotated[
-    str | None, _option("1,2,4", "Each coarse level's bin in base bins; 1x2x2 is anisotropic.")
-]
-ChunkGrowth = Annotated[
-    int | None, _option("N", "Factor by which chunks grow per level. Default: as the bins do.")
-]
-Agg = Annotated[
-    list[str] | None, _option("NAME=MODE", "mean, sum, min, max, mode or count. Repeatable.")
-]
-Sparsity = Annotated[
-    str | None, _option("SHARE", "Share of objects kept per level, or a list with one a level.")
-]
-Strategy = Annotated[
-    str | None, _option("NAME", "random (default), length, spatial_coverage or attribute:NAME.")
-]
-Seed = Annotated[int | None, _option("N", "Seed of the choice of objects. Default: 0.")]
-CrossLevel = Annotated[
-    str | None, _option("KIND", "Links between levels: none (default), implicit or explicit.")
-]
-CrossLevelDepth = Annotated[
-    int | None, _option("N", "How many levels those links span; -1 is all. Default: 1.")
-]
-Compressor = Annotated[str | None, _option("NAME", "zstd (default), lz4 or none.")]
-Shard = Annotated[
-    str | None, _option("[N]", "Keep N chunks per axis (or X,Y,Z; default 4) in one file.")
-]
-Memory = Annotated[
-    str | None, _option("SIZE", "Budget of the whole job, such as 4GiB. Default: half the memory.")
-]
-Scratch = Annotated[
-    str | None, _option("PLACE", "Folder or URL for temporary data. Default: inside the store.")
-]
+def _together(*options: Any) -> Any:
+    def decorate(command: Any) -> Any:
+        for each in reversed(options):
+            command = each(command)
+        return command
+
+    return decorate
 
 
-def switch(text: str | None) -> Any:
-    """Return the value of an option that may be given bare."""
-    return True if text == "default" else text
+format_version = option("--format-version", "VERSION", "0.7, 0.9 (default) or 0.10.")
+pyramid = _together(
+    option("--levels", "N", "Coarse levels to make. Default: until one has 20,000 vertices."),
+    option("--ratios", "1,2,4", "Each coarse level's bin in base bins; 1x2x2 is anisotropic."),
+    option("--chunk-growth", "N", "Factor by which chunks grow per level. Default: as bins do."),
+    option("--agg", "NAME=MODE", "mean, sum, min, max, mode or count. Repeatable.", multiple=True),
+    option("--sparsity", "SHARE", "Share of objects kept per level, or a list with one a level."),
+    option(
+        "--sparsity-strategy", "NAME", "random (default), length, spatial_coverage, attribute:NAME."
+    ),
+    option("--seed", "N", "Seed of the choice of objects. Default: 0."),
+    option("--cross-level", "KIND", "Links between levels: none (default), implicit or explicit."),
+    option("--cross-level-depth", "N", "How many levels those links span; -1 is all. Default: 1."),
+)
+job = _together(
+    option("--compressor", "NAME", "zstd (default), lz4 or none."),
+    bare("--shard", "[N]", "Keep N chunks per axis (or X,Y,Z; default 4) in one file."),
+    common.workers,
+    option("--memory", "SIZE", "Budget of the whole job, such as 4GiB. Default: half the memory."),
+    common.scheduler,
+    option("--scratch", "PLACE", "Folder or URL for temporary data. Default: inside the store."),
+)
 
 
 def as_json(result: "BuildResult") -> dict[str, Any]:
