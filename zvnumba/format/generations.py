@@ -5,6 +5,7 @@ writes them. Only this module knows where a generation keeps those.
 """
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import fields as dataclass_fields
 from math import isclose
 from typing import Any
@@ -148,7 +149,8 @@ class Dialect:
         attributes["multiscales"] = [start | first | {"axes": axes, "datasets": datasets}, *others]
 
     def _describe_scene(self, attributes: Json, axes: list[Json], levels: list[Level]) -> None:
-        scene = {"coordinateSystems": [self._world(axes)], "coordinateTransformations": []}
+        world = {"name": "world", "axes": axes}
+        scene = {"coordinateSystems": [world], "coordinateTransformations": []}
         ome: Json = {"version": "0.6", "type": "collection", "name": "store"}
         ome["attributes"] = {"scene": scene}
         if isinstance(attributes.get("ome"), dict):
@@ -157,9 +159,6 @@ class Dialect:
         others = [n for n in nodes if not isinstance(n, dict) or n.get("type") != "zv:level"]
         ours = [{"type": "zv:level", "name": str(level.index)} for level in levels]
         attributes["ome"] = ome | {"nodes": ours + others}
-
-    def _world(self, axes: list[Json]) -> Json:
-        return {"name": "world", "axes": axes}
 
     def _locate(self, attributes: Fields, block: Fields) -> tuple[Any, Any, Json, Json]:
         """Return the root's axes, CRS, own data and foreign attributes."""
@@ -315,8 +314,13 @@ class _Dialect010(Dialect):
             user = Fields(attributes, "the root's attributes").child("user_metadata", {})
             attributes["user_metadata"] = user.raw | {OWN_KEY: root.own}
 
-    def _world(self, axes: list[Json]) -> Json:
-        return {"id": "world", **super()._world(axes)}
+    def _describe_scene(self, attributes: Json, axes: list[Json], levels: list[Level]) -> None:
+        super()._describe_scene(attributes, axes, levels)
+        held = attributes["ome"] = deepcopy(attributes["ome"])
+        for key in ("attributes", "scene"):
+            held = held.get(key) if isinstance(held, dict) else None
+        for name, system in _entries(held, "coordinateSystems", "name").items():
+            system.setdefault("id", name)
 
     def _locate(self, attributes: Fields, block: Fields) -> tuple[Any, Any, Json, Json]:
         user = attributes.child("user_metadata", {})

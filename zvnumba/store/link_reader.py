@@ -46,10 +46,13 @@ class StoredLinks(ABC):
         self._path = f"links/{signed(delta)}"
         scale = (1,) * level.meta.rank
         with self._folder.at(self._path):
+            duplicate = block.text("store", "canonical") == "duplicate"
+            is_tree = level.root.geometry == "skeleton" and not (delta or duplicate)
             self._bare = LinkFamily(
                 *(delta, block.integer("link_width", least=1), scale, scale),
                 directed=block.flag("directed") or delta != 0,
-                duplicate=block.text("store", "canonical") == "duplicate",
+                duplicate=duplicate,
+                parent_first=is_tree and block.flag("directed"),
                 embedded=level.is_draco and delta == 0,
                 element=block.text("element", None),
             )
@@ -206,9 +209,6 @@ class GridLinks(StoredLinks):
             target_scale=chunk_multiple(level.root, target.chunk_shape, bare.rank),
             dtype=self._dtype([f"{self._path}/{name}" for name in self._segments.values()]),
             columns=tuple(columns),
-            parent_first=bare.directed
-            and not (bare.delta or bare.duplicate)
-            and level.root.geometry == "skeleton",
         )
 
     def _listed(self) -> list[tuple[Chunk, Offsets]]:

@@ -112,11 +112,10 @@ class LevelWriter(Folder):
         if self.has_blobs:  # 0.7 compares chunks of different levels without anchoring them.
             shapes = (self.root.chunk_shape,) * 2
         own, target = (chunk_multiple(self.root, shape, len(self.origin)) for shape in shapes)
-        skeleton = self.root.geometry == "skeleton" and not self.has_blobs
         return LinkFamily(
             *(delta, width, own, target, np.dtype(dtype), tuple(columns)),
             directed=directed or delta != 0,
-            parent_first=directed and skeleton and delta == 0,
+            parent_first=directed and delta == 0 and self.root.geometry == "skeleton",
             embedded=embedded,
         )
 

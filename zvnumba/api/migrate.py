@@ -1,0 +1,46 @@
+"""Convert a store from one format generation to another."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict, Unpack
+
+from zvnumba.api.build import BuildResult, describe
+from zvnumba.api.handle import StoreLike, backend_of, writable_backend
+from zvnumba.api.options import checked
+from zvnumba.engine import migrate as engine
+from zvnumba.engine import staging
+from zvnumba.engine.session import open_session
+from zvnumba.store.reader import StoreReader
+
+
+class MigrateOptions(TypedDict, total=False):
+    format_version: str | None
+    compressor: str | None
+    shard: bool | int | Sequence[int] | None
+    overwrite: bool
+    workers: int | None
+    memory: int | str | None
+    scheduler: str | None
+    scratch: Any
+    storage_options: Mapping[str, Any] | None
+    progress: bool
+
+
+def migrate(store: StoreLike, output: StoreLike, **options: Unpack[MigrateOptions]) -> BuildResult:
+    """Copy `store` to `output` in the generation `format_version`: "0.7", "0.9" or "0.10".
+
+    All levels, attributes, links and objects are kept, and so are attributes and files that are no
+    part of the format. Compression and shards follow the source unless they are given. The source
+    is only read, and calling again resumes an interrupted run.
+    """
+    began = time.monotonic()
+    settings, progress = checked(MigrateOptions, options)
+    source = StoreReader(backend_of(store, settings.storage_options))
+    backend = writable_backend(output, settings.storage_options)
+    engine.check(source, backend, settings)
+    with open_session(backend, settings, progress) as session:
+        identity = session.identity("migrate", engine.fingerprint(source))
+        if session.claim.finished != identity:
+            staging.check_replaceable(backend, settings.overwrite)
+            session.run(identity, lambda: engine.migrate(session, source))
+    return describe(backend, session.job, began)

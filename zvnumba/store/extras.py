@@ -1,0 +1,128 @@
+"""Carry what the format does not define from one store to its copy in another generation."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from zvnumba.errors import StoreError, UnsupportedError
+from zvnumba.format.generations import DIALECTS
+from zvnumba.format.metadata import OWN_KEY, Level, Root
+from zvnumba.store import nodes
+from zvnumba.store.backend import Backend
+from zvnumba.store.folder import Folder
+from zvnumba.store.reader import StoreReader
+
+_FAMILIES = (
+    *("vertices", "vertex_fragments", "vertex_attributes", "fragment_attributes"),
+    *("links", "link_fragments", "link_attributes"),
+    *("cross_chunk_links", "cross_chunk_link_attributes"),
+    *("object_index", "object_attributes", "groups", "group_attributes"),
+)
+_LAYOUT_KEYS = {
+    *("zv_array", "dtype", "shape", "row_shape", "num_channels", "sid_ndim", OWN_KEY),
+    *("nonempty_chunks", "chunk_grid_origin", "offsets", "has_perm", "link_width", "level_delta"),
+    *("num_links", "num_physical_records", "directed", "store", "link_fragments_aligned"),
+    *("layout", "num_objects", "num_present", "object_ids_sorted", "num_groups", "group_ranges"),
+    *("has_present_mask", "fill_sentinel_meaning"),
+}
+"""What a node says of how its bytes are laid out, which the copy says anew."""
+_ROOT_LAYOUT_KEYS = ("manifest_layout", "shard_shape", "shard_layout", "shard_size")
+_FORMER_SCALES = "former_multiscales"
+_COPY_BYTES = 1 << 23
+
+
+def converted_root(root: Root, levels: list[Level], generation: str) -> Root:
+    """Return `root` as it is to be written in `generation`."""
+    extra = {key: value for key, value in root.extra.items() if key not in _ROOT_LAYOUT_KEYS}
+    if needed := extra.get("required_capabilities"):
+        extra["required_capabilities"] = [name for name in needed if name != "dense_manifests"]
+    own, foreign = dict(root.own), dict(root.foreign)
+    if (root.generation == "0.10") != (generation == "0.10"):
+        # 0.10 gives `multiscales` another form, so one that says more than usual is set aside.
+        scales, former = foreign.pop("multiscales", None), own.pop(_FORMER_SCALES, None)
+        usual = DIALECTS[root.generation].root_attributes(replace(root, foreign={}), levels)
+        if scales not in (None, usual["multiscales"]):
+            own[_FORMER_SCALES] = scales
+        if isinstance(former, dict) if generation == "0.10" else _is_scale_list(former):
+            foreign["multiscales"] = former
+    return replace(
+        root,
+        generation=generation,
+        capabilities=tuple(name for name in root.capabilities if name != "dense_manifests"),
+        object_index_convention="standard",
+        own=own,
+        extra=extra,
+        foreign=foreign,
+    )
+
+
+def _is_scale_list(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and isinstance(value[0], dict)
+
+
+def other_keys(store: StoreReader, generation: str) -> list[str]:
+    """Return the files that are no part of the format, or refuse parts that cannot be converted."""
+    backend, levels = store.backend, [str(index) for index in store.level_indices]
+    names = [name for name in backend.children() if name not in (*levels, nodes.NODE, ".zvnumba")]
+    for level in levels:
+        found = set(backend.children(level)) - {*_FAMILIES, nodes.NODE}
+        names += [f"{level}/{name}" for name in sorted(found)]
+    keys: list[str] = []
+    for name in names:
+        is_file = backend.size(name) is not None
+        keys += [name] if is_file else sorted(key for key, _ in backend.walk(name))
+    filled = any(key.startswith("parametric/") and not key.endswith(nodes.NODE) for key in keys)
+    if filled and generation != store.root.generation:
+        raise UnsupportedError(f"{backend.url}: 'parametric' objects cannot be converted.")
+    return keys
+
+
+def copy_file(source: Backend, target: Backend, key: str) -> None:
+    if source.size(key) is None:
+        raise StoreError(f"{nodes.place(source, key)} has vanished")
+    with source.open(key) as file:
+        target.put_parts(key, iter(lambda: file.read(_COPY_BYTES), b""))
+
+
+def carry_attributes(source: Folder, target: Folder, note: Callable[[str], None]) -> None:
+    """Add the unknown attributes of each node in a level to its counterpart."""
+    for family in set(source.children("")).intersection(_FAMILIES):
+        for path, block, foreign in _described(source, family):
+            block = {key: value for key, value in block.items() if key not in _LAYOUT_KEYS}
+            if not (block or foreign):
+                continue
+            place = _counterpart(target, path)
+            node = target.node(place)
+            if node is None:
+                if lost := sorted({*block, *foreign} - {"name", "encoding", "channel_names"}):
+                    note(f"{source.key(path)} has no counterpart; left out: {', '.join(lost)}.")
+                continue
+            own, outside = target.dialect.unwrap(node["attributes"])
+            if "zv_array" in own:
+                merged = target.dialect.wrap(own | block, outside | foreign)
+            else:
+                merged = node["attributes"] | foreign | block
+            if merged != node["attributes"]:
+                nodes.write_node(target.backend, target.key(place), node | {"attributes": merged})
+
+
+def _counterpart(target: Folder, path: str) -> str:
+    """Return the node that holds what `path` held: links are filed differently in 0.7."""
+    if not target.has_blobs:
+        return path.removeprefix("cross_chunk_")
+    depth = {"links": 2, "link_attributes": 3}.get(path.partition("/")[0])
+    place = "/".join(path.split("/")[:depth])
+    return f"cross_chunk_{place}" if depth and target.node(place) is None else place
+
+
+def _described(folder: Folder, path: str) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
+    """Yield (path, block, other attributes) for the node `path` and the nodes below it."""
+    node = folder.node(path)
+    block: dict[str, Any] = {}
+    if node is not None:
+        with folder.at(path):
+            block, foreign = folder.dialect.unwrap(node["attributes"])
+        yield path, block, foreign
+    is_leaf = "zv_array" in block if folder.has_blobs else node and node.get("node_type") == "array"
+    for name in () if is_leaf else folder.children(path):
+        yield from _described(folder, f"{path}/{name}")
