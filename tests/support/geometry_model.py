@@ -169,3 +169,32 @@ def assert_same(actual, expected, *, oriented=True):
         assert Counter(vertex_values(actual)) == Counter(vertex_values(expected))
     if expected.links is not None:
         assert link_values(actual, oriented=oriented) == link_values(expected, oriented=oriented)
+
+
+def read(store, kind, level=0):
+    """Return a stored level as a `Shape`."""
+    name = {"point_cloud": "points", "line": "lines", "streamline": "polylines"}.get(kind, kind)
+    found = getattr(zn, "read_polylines" if kind == "polyline" else f"read_{name}")(
+        store, level=level
+    )
+    ids = found.object_ids
+    if kind in PATHS:
+        ids = np.repeat(ids, 2 if kind == "line" else np.diff(found.offsets))
+    links = getattr(found, "faces", getattr(found, "edges", None))
+    carried = getattr(found, "link_attributes", {})
+    return Shape(kind, found.positions, ids, found.attributes, links, carried)
+
+
+def check_pyramid(store, shape, bin_shape, ratios, kept=None):
+    """Assert that `store` holds `shape` and its levels; `kept` lists each level's object ids."""
+    assert_same(read(store, shape.kind), shape)
+    for level, ratio in enumerate(ratios, 1):
+        side = np.multiply(bin_shape, ratio)
+        expected, where = coarsen(shape, side, None if kept is None else kept[level - 1])
+        actual = read(store, shape.kind, level)
+        assert_same(actual, expected, oriented=shape.kind == "skeleton")
+        if shape.links is not None:  # Any of the links that merge may lend its direction.
+            links = where[shape.links]
+            expected.links, expected.link_attributes = links[(links >= 0).all(axis=1)], {}
+            actual.link_attributes = {}
+            assert link_values(actual).keys() <= link_values(expected).keys()

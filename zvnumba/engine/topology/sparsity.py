@@ -21,10 +21,15 @@ def share_at(shares: Sequence[float] | None, made: int) -> float:
     return shares[0] ** (made + 1) if len(shares) == 1 else shares[min(made, len(shares) - 1)]
 
 
-def keep(order: np.ndarray, share: float, present: int, total: int) -> np.ndarray:
-    """Mark, among `total` objects, the front of `order` that is `share` of `present`."""
+def size(share: float, present: int) -> int:
+    """Return how many of the objects `present` a level with this `share` keeps."""
+    return max(1, round(share * present))
+
+
+def keep(order: np.ndarray, share: float, total: int) -> np.ndarray:
+    """Mark, among `total` objects, the front `share` of `order`."""
     kept = np.zeros(total, bool)
-    kept[order[: max(1, round(share * present))]] = True
+    kept[order[: size(share, len(order))]] = True
     return kept
 
 

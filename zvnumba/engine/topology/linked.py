@@ -1,0 +1,249 @@
+"""Merge graphs, skeletons and meshes, which the driver holds whole.
+
+Links are remapped over all chunks at once, so no seam can arise. Of links that come to have the
+same endpoints the first stays, with its direction or winding, and their attributes aggregate.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from zvkernels.binning import grid_coordinates
+from zvkernels.remap import address_links, endpoint_sets, subtree_tops
+from zvkernels.shapes import first_in_cycle
+from zvnumba import buffers
+from zvnumba.engine import partials, tables
+from zvnumba.engine.job import Job
+from zvnumba.engine.partials import Rule
+from zvnumba.engine.steps import Ratio, Step
+from zvnumba.engine.tables import Table
+from zvnumba.engine.topology import links, measures, needs
+from zvnumba.engine.topology.cells import Layer, Seating, send_cells
+from zvnumba.engine.topology.level_zero import BRANCHES
+from zvnumba.engine.topology.stored import StoredChunk, StoredLevel
+from zvnumba.engine.topology.work import in_driver
+from zvnumba.errors import StoreError, UnsupportedError
+from zvnumba.format.links import narrowest_dtype
+from zvnumba.query.objects import ChunkSlots
+
+_SLAB_LINKS = 1 << 16
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Vertices or links of level 0."""
+
+    positions: np.ndarray | None
+    attributes: Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class _Net:
+    """Vertices and links, as level 0 has them or as partials.
+
+    A key is the object, for a skeleton the level-0 vertex nearest the root, and then the bin.
+    `numbers` gives each level-0 vertex's place here, or -1.
+    """
+
+    ratio: Ratio
+    keys: np.ndarray
+    nodes: _Rows | Table
+    links: np.ndarray
+    carried: _Rows | Table
+    numbers: np.ndarray | None = None
+
+
+def _aggregate(
+    rules: Sequence[Rule], rows: _Rows | Table, order: np.ndarray, starts: np.ndarray
+) -> Table:
+    """Return the partials of the groups `order[starts[g]:starts[g + 1]]`, keyed by g."""
+    keys = np.arange(len(starts) - 1)[:, None]
+    if not isinstance(rows, _Rows):
+        return partials.merge(partials.take(rows, order), np.repeat(keys, np.diff(starts), axis=0))
+    positions = None if rows.positions is None else rows.positions.take(order, axis=0)
+    attributes = {name: values.take(order, axis=0) for name, values in rows.attributes.items()}
+    return partials.reduce_groups(rules, keys, None, starts, positions, attributes)
+
+
+def _parents(edges: np.ndarray, count: int) -> np.ndarray:
+    parents = np.full(count, -1)
+    parents[edges[:, 0]] = edges[:, 1]
+    return parents
+
+
+class Linked:
+    """Makes the chunks and the links of each step in turn."""
+
+    def __init__(self, job: Job, stored: StoredLevel, rules: needs.Rules, first: Step) -> None:
+        level, self._job, self._stored, self._rules = stored.level, job, stored, rules
+        self._skeleton, family = level.root.geometry == "skeleton", level.link_family()
+        self._width = family.width if family else 2 + (level.root.geometry == "mesh")
+        self._directed = bool(family and family.directed and level.root.geometry == "graph")
+        if family and family.element:
+            raise UnsupportedError(
+                f"{level.backend.url} holds volume elements ({family.element}), "
+                "which cannot be coarsened."
+            )
+        self._zero = self._load(np.array(first.base.bin_shape))
+        self._net = self._zero
+        self._kept: np.ndarray | None = None
+        self._seating: Seating | None = None
+
+    def measure(self) -> measures.Measures:
+        zero, count = self._zero, len(self._stored.ids)
+        assert isinstance(zero.nodes, _Rows) and zero.nodes.positions is not None
+        return measures.of_links(zero.nodes.positions, zero.keys[:, 0], zero.links, count)
+
+    def merge(
+        self, name: str, layer: Layer, kept: np.ndarray | None, following: Step | None
+    ) -> list[Table]:
+        """Return the results of `send_cells` for the objects `kept`, or all."""
+        nodes, seating = self._advance(layer, kept)
+        cells = layer.cells(nodes, seating, seating.ranges(nodes["key"][:, 0], self._roots()))
+        sent = send_cells(self._job.exchange, f"{name}/0", cells)
+        buffers.release()
+        return [sent]
+
+    def addresses(self, layer: Layer, kept: np.ndarray | None) -> np.ndarray:
+        """Return the address in `layer` of the metanode of each level-0 vertex, or -1."""
+        seating = self._advance(layer, kept)[1]
+        return np.append(seating.addresses, -1)[self._net.numbers]
+
+    def write_links(self, name: str, layer: Layer) -> None:
+        """Write the links of the step that was merged last."""
+        job, net, seating, writer = self._job, self._net, self._seating, layer.writer
+        assert seating is not None and not isinstance(net.carried, _Rows)
+        rows, addresses, rules = net.links, seating.addresses, self._rules.links
+        roots = self._roots()
+        if roots is not None and not rules and layer.target.root.generation != "0.7":
+            owners = net.keys[:, 0]
+            roots[rows[owners[rows[:, 0]] != owners[rows[:, 1]], 0]] = True
+            rows = links.stated(rows, addresses, roots)
+        values = partials.finalise(rules, net.carried) if rules else {}
+        sent = links.deal_all(
+            *(job, f"{name}-links", rows, addresses, len(seating.chunks), values),
+            directed=self._directed,
+        )
+        family = writer.link_family(
+            self._width,
+            dtype=narrowest_dtype(int(np.diff(seating.starts).max()), self._width),
+            columns=[rule.result for rule in rules],
+            directed=self._directed,
+        )
+        output = links.LinkOutput(layer.target, writer, family, seating.chunks)
+        output.write(job, f"{name}-links", job.exchange.route(sent))
+        job.exchange.drop(f"{name}-links")
+
+    def _roots(self) -> np.ndarray | None:
+        """Mark the roots, if they must begin fragments lest the row before pass for a parent."""
+        if self._stored.level.root.links_convention != BRANCHES:
+            return None
+        return _parents(self._net.links, len(self._net.keys)) < 0
+
+    def _advance(self, layer: Layer, kept: np.ndarray | None) -> tuple[Table, Seating]:
+        ratio, net = layer.step.ratio, self._net
+        if kept is not self._kept or np.remainder(ratio, net.ratio).any():
+            net = self._zero
+        self._net, self._seating = self._zero, None
+        self._net, self._kept = self._merge(net, ratio, kept), kept
+        assert not isinstance(self._net.nodes, _Rows)
+        self._seating = layer.seat(self._net.nodes)
+        return self._net.nodes, self._seating
+
+    def _merge(self, net: _Net, ratio: Ratio, kept: np.ndarray | None) -> _Net:
+        keys, factor = net.keys, np.floor_divide(ratio, net.ratio)
+        if self._skeleton or (factor > 1).any():
+            keys = keys.copy()
+            keys[:, -len(ratio) :] //= factor
+        if self._skeleton:
+            keys[:, 1] = 0
+            keys[:, 1] = net.keys[subtree_tops(_parents(net.links, len(keys)), keys), 1]
+        alive = keys[:, 0] >= 0 if kept is None else np.append(kept, False)[keys[:, 0]]
+        numbers = np.full(len(keys), -1)
+        rows = None if alive.all() else np.flatnonzero(alive)
+        keys, order, starts = tables.group(keys if rows is None else keys.take(rows, axis=0))
+        order = order if rows is None else rows[order]
+        numbers[order] = np.repeat(np.arange(len(keys)), np.diff(starts))
+        nodes = _aggregate(self._rules.vertices, net.nodes, order, starts) | {"key": keys}
+        ends, carried = self._remap(net, numbers)
+        numbers = numbers if net.numbers is None else np.append(numbers, -1)[net.numbers]
+        return _Net(ratio, keys, nodes, ends, carried, numbers)
+
+    def _remap(self, net: _Net, numbers: np.ndarray) -> tuple[np.ndarray, Table]:
+        """Return the links over the new `numbers`, less those lost, collapsed or repeated."""
+        out, slots = np.empty((_SLAB_LINKS, self._width), np.int64), np.empty(_SLAB_LINKS, np.int32)
+        parts, places = [net.links[:0]], [numbers[:0]]
+        for start in range(0, len(net.links), _SLAB_LINKS):
+            slab = net.links[start : start + _SLAB_LINKS]
+            address_links(slab, numbers, min(self._width, 3), False, out, slots)
+            left = np.flatnonzero(slots[: len(slab)])
+            parts.append(out.take(left, axis=0))
+            places.append(left + start)
+        ends = np.concatenate(parts)
+        del parts
+        _, order, starts = tables.group(ends if self._directed else endpoint_sets(ends))
+        firsts = order[starts[:-1]]
+        # In level 0's order, so that the same link is first whichever steps came before.
+        ranks = np.argsort(firsts)
+        carried: Table = {}
+        if self._rules.links:
+            sources = np.concatenate(places)[order]
+            carried = _aggregate(self._rules.links, net.carried, sources, starts)
+            carried = partials.take(carried, ranks)
+        return ends.take(firsts[ranks], axis=0), carried
+
+    def _load(self, bin_shape: np.ndarray) -> _Net:
+        job, stored, level = self._job, self._stored, self._stored.level
+        schema, starts = level.schema, tables.offsets(stored.counts)
+        count, slots_of = int(starts[-1]), ChunkSlots(level)
+
+        def check(link_count: int) -> None:
+            name = level.backend.url
+            needs.check_merging(job, name, schema, self._rules, count, link_count, self._width)
+
+        check(0)
+        positions = np.empty((count, schema.ndim), schema.dtype)
+        keys = np.empty((count, 1 + self._skeleton + schema.ndim), np.int64)
+        columns = [rule.column for rule in self._rules.vertices]
+        attributes = {c.name: np.empty((count, *c.shape), c.dtype) for c in columns}
+        sizes: list[int] = []
+
+        def read(own: StoredChunk) -> Table:
+            rows = slice(starts[own.number], starts[own.number + 1])
+            positions[rows] = level.positions(own.chunk, "positions")
+            if not np.isfinite(positions[rows]).all():
+                raise StoreError(f"{own.place(level)}: a position is NaN or infinite.")
+            if level.is_draco:  # Quantising may have moved a vertex out of bounds.
+                positions[rows] = np.clip(positions[rows], *level.root.bounds)
+            keys[rows, -schema.ndim :] = grid_coordinates(
+                positions[rows].astype(np.float64), bin_shape
+            )
+            keys[rows, 0] = own.owners(level, job.exchange)
+            for name, values in attributes.items():
+                values[rows] = level.attribute(name, own.chunk, rows=own.count)
+            found = level.links(own.chunk)
+            sizes.append(len(found))
+            check(sum(sizes))
+            numbers = slots_of(found.chunks, "a link")
+            if (found.rows >= stored.counts[numbers][found.slots]).any():
+                raise StoreError(f"{own.place(level)}: a link names a vertex that is not there.")
+            table = {"ends": (starts[numbers][found.slots] + found.rows).reshape(-1, self._width)}
+            for column in (rule.column for rule in self._rules.links):
+                table[f".{column.name}"] = found.attributes[column.name]
+            return table
+
+        table = tables.concatenate(in_driver(job, "Reading level 0", read, stored.chunks))
+        ends = table.pop("ends")
+        if self._skeleton:
+            keys[:, 1] = np.arange(count)
+            self._check_forest(ends, count)
+        carried = _Rows(None, {name[1:]: values for name, values in table.items()})
+        return _Net((1,) * schema.ndim, keys, _Rows(positions, attributes), ends, carried)
+
+    def _check_forest(self, edges: np.ndarray, count: int) -> None:
+        parents = _parents(edges, count) if self._width == 2 else None
+        if parents is None or (parents[edges[:, 0]] != edges[:, 1]).any():
+            raise StoreError(f"{self._stored.level.backend.url}: a node has several parents.")
+        if first_in_cycle(parents) >= 0:
+            raise StoreError(f"{self._stored.level.backend.url}: the skeleton has a cycle.")
