@@ -5,7 +5,7 @@ import numpy as np
 from zvkernels.jit import kernel
 
 _TAB, _LF, _CR, _END_OF_FILE, _SPACE, _QUOTE, _HASH, _SLASH, _ZERO = b'\t\n\r\x1a "#/0'
-_A, _Z, _BANG, _QUERY = b"AZ!?"
+_A, _Z, _BANG, _QUERY, _NINE, _X = b"AZ!?9x"
 
 DONE, RAGGED, OPEN_QUOTE, TOO_LONG = range(4)
 
@@ -36,7 +36,7 @@ def tidy_rows(
     declared = -1
     runs = delimiter == _SPACE
     while at < len(text):
-        start, first_line, row_start = at, line, size
+        start, first, kept = at, line, size
         cells = filled = 0
         row_end = size
         comment = False
@@ -63,7 +63,7 @@ def tidy_rows(
                         size += 1
                     at += 1
                     if at == len(text) or at - start > limit:
-                        return OPEN_QUOTE, first_line, start, cells, size, rows, comments, declared
+                        return OPEN_QUOTE, first, start, cells, kept, rows, comments, declared
             cell_end = closed = size
             while text[at] != _LF and text[at] != delimiter and not (runs and text[at] == _TAB):
                 out[size] = text[at]
@@ -73,7 +73,7 @@ def tidy_rows(
                 at += 1
             if line > cell_line and cell_end > closed:
                 # The quote that closed it belongs to a later row.
-                return OPEN_QUOTE, first_line, start, cells, size, rows, comments, declared
+                return OPEN_QUOTE, first, start, cells, kept, rows, comments, declared
             size = cell_end
             cells += 1
             if size > cell_start and not (size == closed and size == cell_start + 2):
@@ -86,23 +86,46 @@ def tidy_rows(
         at += 1
         line += 1
         if at - start > limit:
-            return TOO_LONG, first_line, start, cells, size, rows, comments, declared
+            return TOO_LONG, first, start, cells, kept, rows, comments, declared
         fits = cells >= width >= filled
         if filled and fits:
             out[row_end] = _LF
             size = row_end + 1
-            lines[rows] = first_line
+            lines[rows] = first
             rows += 1
             continue
-        count = _whole_number(out, row_start, size) if count_lines and cells == 1 else -1
-        size = row_start
+        count = _whole_number(out, kept, size) if count_lines and cells == 1 else -1
+        size = kept
         if comment:
             comments += 1
         elif filled and count >= 0:
             declared = max(declared, 0) + count
         elif filled:
-            return RAGGED, first_line, start, cells, size, rows, comments, declared
+            return RAGGED, first, start, cells, kept, rows, comments, declared
     return DONE, line, at, 0, size, rows, comments, declared
+
+
+@kernel
+def has_leading_zero(text: np.ndarray, delimiter: int) -> bool:
+    """Tell whether a word starts with 0 and then a digit, x or X.
+
+    A word starts the text, or follows `delimiter`, a quote, a space or a control character.
+    """
+    if len(text) < 2:
+        return False
+    mark = np.uint8(delimiter)
+    found = _zero_padded(text[0], text[1])
+    # No early exit and no branch, so that the loop vectorises.
+    for at in range(len(text) - 2):
+        before = text[at]
+        starts = (before == mark) | (before <= _SPACE) | (before == _QUOTE)
+        found |= starts & _zero_padded(text[at + 1], text[at + 2])
+    return found
+
+
+@kernel
+def _zero_padded(first: int, second: int) -> bool:
+    return (first == _ZERO) & (((second >= _ZERO) & (second <= _NINE)) | ((second | 32) == _X))
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 from zvnumba.errors import InputError, require
 from zvnumba.files.columns import candidates
 from zvnumba.files.table import Block, unique_names
-from zvnumba.files.values import Profile, Text, Values
+from zvnumba.files.values import Profile, Text, Values, blanks
 
 pa = require("pyarrow", "tables", "Reading or writing a table")
 pc = require("pyarrow.compute", "tables", "Reading or writing a table")
@@ -111,7 +111,9 @@ def values_of(array: Any, what: str) -> Values:
     dtype = number_type(kind)
     if dtype is None:
         raise InputError(f"{what} is {kind}, which a store cannot hold.")
-    if pa.types.is_decimal(kind) or pa.types.is_null(kind):
+    if pa.types.is_null(kind):
+        return blanks(len(array))
+    if pa.types.is_decimal(kind):
         try:
             # By way of text, as only that cast rounds correctly.
             array = array.cast(pa.string()).cast(pa.from_numpy_dtype(dtype))

@@ -1,8 +1,8 @@
 """Pandas and Dask data frames and Arrow tables, as tables."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,14 @@ import numpy as np
 from zvnumba.errors import InputError
 from zvnumba.files.arrow import Fields, pa, values_of
 from zvnumba.files.columns import Choose
-from zvnumba.files.memory import array_table, compute, is_instance
+from zvnumba.files.memory import ArrayPart, array_table, compute, is_instance
 from zvnumba.files.source import Context
 from zvnumba.files.staged import Staged, folder, profiles_of, restage, stage
 from zvnumba.files.table import Block, Table, unique_names
 from zvnumba.files.values import Values, as_values
 from zvnumba.store.backend import Backend
+
+_PIECE_VALUES = 1 << 21
 
 
 def series_values(series: Any, what: str) -> Values:
@@ -38,26 +40,40 @@ def frame_table(frame: Any, context: Context, choose: Choose) -> Table:
         roles = choose({key: _shape(column) for key, column in series.items()}, name, None)
         return array_table(_block(series, roles.columns, name), name)
     name = "the table"
-    if isinstance(frame, pa.Table | pa.RecordBatch):
-        fields = Fields(frame.schema, name, lambda top: frame.column(top)[:100], context.note)
-        roles = choose(fields.shapes, name, fields.default)
-        return replace(array_table(fields.block(frame, roles.columns), name), crs=fields.crs)
-    return _streamed(pa.RecordBatchReader.from_stream(frame), name, context, choose)
+    try:
+        reader = pa.RecordBatchReader.from_stream(frame)
+    except pa.ArrowInvalid as error:
+        raise InputError(f"Cannot build from a {type(frame).__name__}: it is no table.") from error
+    return _streamed(reader, name, context, choose)
 
 
 def _streamed(reader: Any, name: str, context: Context, choose: Choose) -> Table:
-    """Stage a stream, which can be read only once and so is never taken for an earlier one."""
-    batch = next(reader, None) or reader.schema.empty_table()
-    fields = Fields(reader.schema, name, batch.column, context.note)
+    """Stage a stream, which can be read only once. Each piece is named after its content."""
+    pieces = _regrouped(reader)
+    first = next(pieces)
+    fields = Fields(reader.schema, name, first.column, context.note)
     columns = choose(fields.shapes, name, fields.default).columns
-    prefix = folder(np.random.default_rng().bytes(16))
-    parts: list[Staged] = []
-    while batch is not None:
-        block = fields.block(batch, columns)
-        parts.append(stage(context.scratch, f"{prefix}/{len(parts)}", block))
-        batch = next(reader, None)
+    parts = []
+    for piece in chain([first], pieces):
+        block = fields.block(piece, columns)
+        parts.append(stage(context.scratch, folder(ArrayPart(block, name).fingerprint()), block))
+    stamp = folder(*(part.key for part in parts), fields.crs)
     profiles = profiles_of(parts, columns, name)
-    return Table(name, profiles, parts, partial(str, prefix), crs=fields.crs)
+    return Table(name, profiles, parts, partial(str, stamp), crs=fields.crs)
+
+
+def _regrouped(reader: Any) -> Iterator[Any]:
+    """Yield at least one table, each of moderate size, whatever the size of the batches."""
+    step = max(_PIECE_VALUES // max(len(reader.schema), 1), 1)
+    held, rows = [], 0
+    for batch in reader:
+        for first in range(0, len(batch), step):
+            if rows >= step:
+                yield pa.Table.from_batches(held)
+                held, rows = [], 0
+            held.append(batch.slice(first, step))
+            rows += len(held[-1])
+    yield pa.Table.from_batches(held, reader.schema)
 
 
 def dask_frame_table(frame: Any, context: Context, choose: Choose) -> Table:

@@ -51,10 +51,12 @@ def compute(lazy: Any) -> Any:
 
 
 class _Mapped:
-    """A read-only memory map that travels as its file's name rather than its content."""
+    """A memory map that travels as its file's name rather than its content."""
 
-    def __init__(self, path: str, *view: Any) -> None:
-        self._recipe = path, *view
+    def __init__(self, path: str, writable: bool, *view: Any) -> None:
+        self._recipe = path, writable, *view
+        self.writable = writable
+        """If so, the file's time says nothing of when it changed."""
         shape, dtype, offset, strides = view
         self.array = np.ndarray(shape, dtype, np.memmap(path, mode="r"), offset, strides)
 
@@ -74,10 +76,13 @@ def _portable(array: Any) -> Any:
     while isinstance(root, np.ndarray) and isinstance(root.base, np.ndarray):
         root = root.base
     mapped = isinstance(root, np.memmap) and isinstance(root.base, mmap.mmap) and array.size
-    if not mapped or root.mode != "r" or not os.path.isfile(root.filename or ""):
+    if not mapped or root.mode == "c" or not os.path.isfile(root.filename or ""):
         return array
     offset = root.offset + array.ctypes.data - root.ctypes.data
-    return _Mapped(os.fspath(root.filename), array.shape, array.dtype, offset, array.strides)
+    if writable := root.mode != "r":
+        root.flush()
+    view = array.shape, array.dtype, offset, array.strides
+    return _Mapped(os.fspath(root.filename), writable, *view)
 
 
 class ArrayPart(Part):
@@ -135,7 +140,7 @@ class ArrayPart(Part):
 
     def _stamp(self, array: Any) -> str:
         if isinstance(array, _Mapped):
-            return array.stamp()
+            return self._stamp(array.array) if array.writable else array.stamp()
         if isinstance(array, Text):
             return f"{self._stamp(array.codes)}:{zlib.crc32(ascii(array.words).encode())}"
         if is_instance(array, "dask.array", "Array"):

@@ -87,7 +87,8 @@ class Restorer:
 
     def table(self, stored: Table, columns: Sequence[str]) -> Table:
         """Return `columns`, given the table of their `properties`."""
-        parts = [_Restored(part, self) for part in stored.parts]
+        coded = any(column in self._wide or column in self._words for column in columns)
+        parts = [_Restored(part, self) if coded else part for part in stored.parts]
         table = replace(stored, parts=parts, crs=self.crs, profiles={})
         for column in columns:
             if column in self._wide:

@@ -1,4 +1,4 @@
-"""Fixed-size binary records in a file, as a table: the rows of NPY and of binary PLY."""
+"""Fixed-size binary records in a file, as a table: the rows of NPY, binary PLY and scratch."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
@@ -7,48 +7,71 @@ from typing import Any
 import numpy as np
 
 from zvnumba.buffers import reuse
-from zvnumba.errors import InputError
+from zvnumba.errors import InputError, ZVError
 from zvnumba.files.table import Block, Part, Table
-from zvnumba.files.values import Profile, as_values, merged, profile_of
+from zvnumba.files.values import Profile, Values, as_values, merged, profile_of
 from zvnumba.store.backend import Backend
 
-_BLOCK_BYTES = 1 << 20
+BLOCK_BYTES = 1 << 20
 _REMOTE_BLOCK_BYTES = 1 << 24
 
 Place = tuple[np.dtype[Any], int, int]
 """A column's type (with its row shape), its first byte in the file, and the bytes between rows."""
 
 
-class _Records(Part):
+class RecordPart(Part):
     def __init__(
         self, backend: Backend, key: str, name: str, rows: int, places: Mapping[str, Place]
     ) -> None:
-        self.rows, self.cheap = rows, backend.is_local
-        self._backend, self._key, self._name, self._places = backend, key, name, places
+        self.rows, self.cheap, self.places = rows, backend.is_local, places
+        self.backend, self.key, self.name = backend, key, name
 
     def read(self, start: int, stop: int, names: Sequence[str]) -> Iterator[Block]:
-        places = {name: self._places[name] for name in names}
+        for views in self.views(start, stop, {name: self.places[name] for name in names}):
+            yield {name: self.values(name, view) for name, view in views.items()}
+
+    def values(self, name: str, view: np.ndarray) -> Values:
+        """Return what some stored rows of a column stand for."""
+        return as_values(view, f"{self.name}: {name!r}")
+
+    def views(
+        self, start: int, stop: int, places: Mapping[str, Place]
+    ) -> Iterator[dict[str, np.ndarray]]:
+        """Yield what is stored at `places`, in blocks that fit the cache and are then reused."""
         # Columns that interleave are read together; those of a column-major array are not.
         bands: list[list[str]] = []
         for name in sorted(places, key=lambda name: places[name][1]):
             if not bands or places[name][1] >= sum(places[bands[-1][0]][1:]):
                 bands.append([])
             bands[-1].append(name)
-        size = _BLOCK_BYTES if self.cheap else _REMOTE_BLOCK_BYTES
+        size = BLOCK_BYTES if self.backend.is_local else _REMOTE_BLOCK_BYTES
         step = max(size // sum(places[band[0]][2] for band in bands), 256)
         for first in range(start, stop, step):
-            rows, block = min(step, stop - first), {}
+            rows, views = min(step, stop - first), {}
             for index, band in enumerate(bands):
                 (_, low, stride), (last, high, _) = places[band[0]], places[band[-1]]
                 length = (rows - 1) * stride + high + last.itemsize - low
                 raw = reuse(f"records {index}", length, np.uint8)
-                if self._backend.read_into(self._key, low + first * stride, raw) != length:
-                    raise InputError(f"{self._name} was cut short while it was being read.")
+                self.load(raw, low + first * stride)
                 for name in band:
                     dtype, offset, _ = places[name]
-                    view = np.ndarray(rows, [("", dtype)], raw, offset - low, (stride,))["f0"]
-                    block[name] = as_values(view, f"{self._name}: {name!r}")
-            yield block
+                    views[name] = strided(raw, rows, (dtype, offset - low, stride))
+            yield views
+
+    def load(self, out: np.ndarray, start: int) -> None:
+        """Fill the uint8 array `out` from byte `start` of the file."""
+        if len(out) and self.backend.read_into(self.key, start, out) != len(out):
+            raise self.cut_short()
+
+    def cut_short(self) -> ZVError:
+        return InputError(f"{self.name} was cut short while it was being read.")
+
+
+def strided(memory: np.ndarray, rows: int, place: Place) -> np.ndarray:
+    """View one column of the records in the uint8 array `memory`."""
+    dtype, first, stride = place
+    strides = (stride, *(dtype.base.itemsize for _ in dtype.shape))
+    return np.ndarray((rows, *dtype.shape), dtype.base, memory, first, strides)
 
 
 def record_table(
@@ -66,7 +89,7 @@ def record_table(
         raise InputError(
             f"{name} is truncated: its {rows:,} rows need {end:,} bytes, but it has {size:,}."
         )
-    part = _Records(backend, key, name, rows, places)
+    part = RecordPart(backend, key, name, rows, places)
     profiles = {}
     for column, (dtype, _, _) in places.items():
         what = f"{name}: {column!r}"

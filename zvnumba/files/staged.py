@@ -1,92 +1,79 @@
 """Decoded rows kept in scratch, for inputs that are costly to decode or cannot be entered midway.
 
-A file holds its columns end to end, then their words as JSON, a JSON summary, and the summary's
+A file holds fixed-size records, then their words as JSON, a JSON summary, and the summary's
 length. It is written whole or not at all, so a resumed job can take it as it is.
 """
 
 import hashlib
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from math import prod
+from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from zvnumba.buffers import carve
-from zvnumba.errors import StoreError
-from zvnumba.files.table import Block, Part
-from zvnumba.files.values import Profile, Text, merged, profile_of
-from zvnumba.store.backend import Backend, Bytes
+from zvnumba.buffers import reuse
+from zvnumba.errors import StoreError, ZVError
+from zvnumba.files.records import BLOCK_BYTES, Place, RecordPart, strided
+from zvnumba.files.table import Block
+from zvnumba.files.values import Profile, Text, Values, merged, profile_of
+from zvnumba.store.backend import Backend
 
 _FEW_WORDS = 1 << 14
 """Bytes of words that cost little to load with every read."""
 
-Extent = tuple[int, int]
-"""A first byte and a length."""
 
-
-@dataclass(frozen=True)
-class _Entry:
-    profile: Profile
-    dtype: np.dtype[Any]
-    start: int
-    mask: int | None
-    words: Extent | None
-
-
-class Staged(Part):
+class Staged(RecordPart):
     """Rows in one scratch file. `facts` are whatever JSON the reader kept with them."""
 
     def __init__(self, scratch: Backend, key: str, summary: dict[str, Any]) -> None:
-        self._scratch, self.key = scratch, key
-        self.rows = summary["rows"]
         self.facts = summary["facts"]
-        self._entries = {}
-        for name, (code, shape, gaps, span, start, mask, words) in summary["columns"].items():
-            dtype = np.dtype(code)
-            profile = Profile(None if words else dtype, tuple(shape), gaps, span and tuple(span))
-            self._entries[name] = _Entry(profile, dtype, start, mask, words)
-        spelling = sum(entry.words[1] for entry in self._entries.values() if entry.words)
-        self.cheap = scratch.is_local and spelling <= _FEW_WORDS
-
-    def outline(self, name: str) -> Profile:
-        """Return the profile of a column, less its words."""
-        return self._entries[name].profile
+        self.outlines: dict[str, Profile] = {}
+        """The profile of each column, less its words."""
+        self._spelled: dict[str, tuple[int, int]] = {}
+        for name, (code, shape, gaps, span, words) in summary["columns"].items():
+            dtype = None if words else np.dtype(code)
+            self.outlines[name] = Profile(dtype, tuple(shape), gaps, span and tuple(span))
+            if words:
+                self._spelled[name] = words
+        places = _places(summary["columns"])
+        self._words_at = summary["rows"] * next(iter(places.values()))[2]
+        super().__init__(scratch, key, key, summary["rows"], places)
+        self.cheap &= sum(size for _, size in self._spelled.values()) <= _FEW_WORDS
 
     def profile(self, name: str) -> Profile:
-        entry = self._entries[name]
-        return (
-            replace(entry.profile, words=self._words(entry.words)) if entry.words else entry.profile
+        outline = self.outlines[name]
+        return replace(outline, words=self._words(name)) if name in self._spelled else outline
+
+    def values(self, name: str, view: np.ndarray) -> Values:
+        if name in self._spelled:
+            return Text(view, self._words(name))
+        return np.ma.array(view["value"], mask=view["absent"]) if view.dtype.names else view
+
+    def cut_short(self) -> ZVError:
+        return StoreError(
+            f"The scratch file {self.backend.url}/{self.key} is lost or short. "
+            "Run the command again to rebuild it."
         )
 
-    def read(self, start: int, stop: int, names: Sequence[str]) -> Iterator[Block]:
-        entries = [self._entries[name] for name in names]
-        steps = [e.dtype.itemsize * prod(e.profile.shape) for e in entries]
-        memory, places = carve("staged", [step * (stop - start) for step in steps])
-        block: Block = {}
-        for name, entry, step, place in zip(names, entries, steps, places, strict=True):
-            raw = memory[place : place + step * (stop - start)]
-            self._fill(raw, entry.start + step * start)
-            values = raw.view(entry.dtype).reshape(stop - start, *entry.profile.shape)
-            if entry.mask is not None:
-                mask = np.empty(values.size, np.uint8)
-                self._fill(mask, entry.mask + step // entry.dtype.itemsize * start)
-                values = np.ma.array(values, mask=mask.view(bool).reshape(values.shape))
-            block[name] = Text(values, self._words(entry.words)) if entry.words else values
-        yield block
-
-    def _words(self, extent: Extent) -> list[str]:
-        raw = np.empty(extent[1], np.uint8)
-        self._fill(raw, extent[0])
+    def _words(self, name: str) -> list[str]:
+        first, size = self._spelled[name]
+        raw = np.empty(size, np.uint8)
+        self.load(raw, self._words_at + first)
         return list(json.loads(raw.tobytes()))
 
-    def _fill(self, out: np.ndarray, start: int) -> None:
-        if len(out) and self._scratch.read_into(self.key, start, out) != len(out):
-            raise StoreError(
-                f"The scratch file {self._scratch.url}/{self.key} is lost or short. "
-                "Run the command again to rebuild it."
-            )
+
+def _places(columns: dict[str, Any]) -> dict[str, Place]:
+    """Lay out the columns of a summary. A number that may be absent has a flag beside it."""
+    fields, size = {}, 0
+    for name, (code, shape, gaps, _, words) in columns.items():
+        dtype = np.dtype((code, tuple(shape)))
+        if gaps and not words:
+            dtype = np.dtype([("value", dtype), ("absent", bool, tuple(shape))])
+        fields[name] = dtype, size
+        size += dtype.itemsize
+    return {name: (*field, size) for name, field in fields.items()}
 
 
 def folder(*identity: object) -> str:
@@ -96,39 +83,47 @@ def folder(*identity: object) -> str:
 
 def stage(scratch: Backend, key: str, block: Block, facts: Any = None) -> Staged:
     """Write `block` under `key`."""
-    pieces: list[Bytes] = []
-    size = 0
-
-    def add(array: np.ndarray) -> Extent:
-        nonlocal size
-        pieces.append(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
-        size += array.nbytes
-        return size - array.nbytes, array.nbytes
-
-    columns = {}
+    arrays, columns, spelling = {}, {}, bytearray()
     for name, values in block.items():
-        profile, mask, words = profile_of(values), None, None
+        profile, words = profile_of(values), None
         if isinstance(values, Text):
-            array, spelled = _without_unused(values, profile.words)
-            words = add(np.frombuffer(json.dumps(spelled).encode(), np.uint8))
-        else:
-            array = np.ma.getdata(values).astype(profile.dtype, copy=False)
-            mask = add(np.ma.getmaskarray(values))[0] if profile.gaps else None
-        facets = array.dtype.str, profile.shape, profile.gaps, profile.span
-        columns[name] = (*facets, add(array)[0], mask, words)
-    rows = len(next(iter(block.values())))
+            values, spelled = _without_unused(values, profile), json.dumps(profile.words).encode()
+            words = len(spelling), len(spelled)
+            spelling += spelled
+        arrays[name], code = values, values.dtype.newbyteorder("<").str
+        columns[name] = code, profile.shape, profile.gaps, profile.span, words
+    places, rows = _places(columns), len(next(iter(block.values())))
+    stride = next(iter(places.values()))[2]
+    size = rows * stride + len(spelling)
     summary = json.dumps({"rows": rows, "size": size, "facts": facts, "columns": columns}).encode()
-    scratch.put_parts(key, [*pieces, summary + len(summary).to_bytes(8, "little")])
+    tail = spelling + summary + len(summary).to_bytes(8, "little")
+    scratch.put_parts(key, chain(_records(arrays, places, rows, stride), [tail]))
     return Staged(scratch, key, json.loads(summary))
 
 
-def _without_unused(text: Text, used: Sequence[str]) -> tuple[np.ndarray, list[str]]:
-    dtype = np.min_scalar_type(-len(used) - 1)
-    if len(used) == len(text.words):
-        return text.codes.astype(dtype), list(used)
+def _records(
+    arrays: dict[str, np.ndarray], places: dict[str, Place], rows: int, stride: int
+) -> Iterator[np.ndarray]:
+    step = max(BLOCK_BYTES // 2 // stride, 256)
+    for first in range(0, rows, step):
+        count = min(step, rows - first)
+        memory = reuse("staged", count * stride, np.uint8)
+        for name, array in arrays.items():
+            view, values = strided(memory, count, places[name]), array[first : first + step]
+            if view.dtype.names:
+                view["absent"], view = np.ma.getmaskarray(values), view["value"]
+            view[...] = values
+        yield memory
+
+
+def _without_unused(text: Text, profile: Profile) -> np.ndarray:
+    """Return codes into the words of `profile`."""
+    dtype = np.min_scalar_type(-len(profile.words) - 1)
+    if len(profile.words) == len(text.words):
+        return text.codes.astype(dtype)
     kept = np.zeros(len(text.words) + 1, bool)
     kept[text.codes] = True
-    return np.append(np.cumsum(kept[:-1]) - 1, -1).astype(dtype)[text.codes], list(used)
+    return np.append(np.cumsum(kept[:-1]) - 1, -1).astype(dtype)[text.codes]
 
 
 def restage(scratch: Backend, key: str) -> Staged | None:

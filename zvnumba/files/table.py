@@ -1,7 +1,7 @@
 """Named columns that can be read by range: what every tabular input becomes first."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -46,7 +46,7 @@ def numbered_row(row: int) -> str:
 class Table:
     """`profiles` describe all rows of each column, in the table's order.
 
-    `spelled` says that the values were parsed from text, so `true` and `false` are booleans.
+    The `spelled` columns were parsed from bare text, so in them `true` and `false` are booleans.
     """
 
     name: str
@@ -54,7 +54,7 @@ class Table:
     parts: Sequence[Part]
     fingerprint: Callable[[], str]
     locate: Callable[[int], str] = numbered_row
-    spelled: bool = False
+    spelled: Collection[str] = ()
     crs: dict[str, Any] | None = None
 
     @property
@@ -73,25 +73,30 @@ class Table:
     def describe(self, name: str) -> Column:
         """Return the column that holds all values of `name`."""
         profile = self.profiles[name]
-        truths = 0 < len(profile.words) <= 6 and not profile.gaps and self.spelled
+        truths = 0 < len(profile.words) <= 6 and not profile.gaps and name in self.spelled
         if truths and {word.casefold() for word in profile.words} <= {"true", "false"}:
             return Column(name, np.dtype(bool), label=True)
         return column_for(name, profile)
 
+    def spans(self, start: int, stop: int) -> Iterator[tuple[Part, int, int]]:
+        """Yield each part that has rows in `[start, stop)`, and the range of its own rows."""
+        while start < stop:
+            index = int(np.searchsorted(self.starts, start, "right")) - 1
+            first, until = int(self.starts[index]), min(stop, int(self.starts[index + 1]))
+            yield self.parts[index], start - first, until - first
+            start = until
+
     def blocks(self, start: int, stop: int, names: Sequence[str]) -> Iterator[tuple[slice, Block]]:
         """Yield the blocks of rows `[start, stop)`, each with its place in that range."""
-        done = 0
-        index = int(np.searchsorted(self.starts, start, "right")) - 1
-        while start + done < stop:
-            part, first = self.parts[index], int(self.starts[index])
-            low, high = start + done - first, min(stop - first, part.rows)
-            for block in part.read(low, high, names) if low < high else ():
+        done = expected = 0
+        for part, low, high in self.spans(start, stop):
+            for block in part.read(low, high, names):
                 rows = len(block[names[0]])
                 yield slice(done, done + rows), block
                 done += rows
-            if start + done != first + high:
+            expected += high - low
+            if done != expected:
                 raise InputError(f"{self.name} has changed, or has fewer rows than it declares.")
-            index += 1
 
     def codes(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Return a column, or some of its rows, as `describe` says it is stored."""

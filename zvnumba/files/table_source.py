@@ -9,6 +9,8 @@ import numpy as np
 
 from zvnumba.errors import InputError
 from zvnumba.files.columns import Choose, Roles, Shapes, assign_roles, group_channels
+from zvnumba.files.packing import Packer
+from zvnumba.files.records import RecordPart
 from zvnumba.files.source import Batch, Context, Links, Objects, Source
 from zvnumba.files.table import Table
 from zvnumba.files.values import Encoder, Profile, Text, Values, column_for, merged
@@ -41,6 +43,10 @@ class TableSource(Source):
         self._owner = owner and (owner, Encoder(table.describe(owner)))
         self._positions = Encoder(Column("", dtype, (len(roles.axes),))), roles.positions
         self._attributes = [(Encoder(column), names) for column, names in attributes.values()]
+        self._packer = Packer([self._positions, *self._attributes])
+        recorded = all(isinstance(part, RecordPart) for part in table.parts)
+        if recorded and dtype.char in "fd" and owner is None:
+            self.layout = self._packer.layout
 
     def __getstate__(self) -> dict[str, Any]:
         # Only the driver asks for links and objects, and they can be large.
@@ -68,6 +74,13 @@ class TableSource(Source):
         ids = self._ids(arrays.pop(), start) if self._owner else None
         named = zip(self.schema.columns, arrays[1:], strict=True)
         return Batch(arrays[0], {column.name: array for column, array in named}, ids)
+
+    def read_records(self, start: int, stop: int, out: np.ndarray) -> None:
+        for part, low, high in self._table.spans(start, stop):
+            assert isinstance(part, RecordPart)
+            size = (high - low) * self._packer.layout.size
+            self._packer.pack(part, low, high, out[:size])
+            out = out[size:]
 
     def _ids(self, values: np.ndarray, start: int) -> np.ndarray:
         if self._ranks is not None:

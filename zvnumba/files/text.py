@@ -27,6 +27,7 @@ from zvnumba.store.backend import Backend
 
 _PIECE_BYTES = 1 << 23
 _PEEK_BYTES = 1 << 12
+_TOTALS = ("total", "totals", "grand total", "sum", "average")
 _FIRST_PIECES = 32
 """Parsed before all others, so that a column with too many texts is refused early."""
 
@@ -68,18 +69,19 @@ def read_table(
     file = open_text(backend, key, name)
     dialect = sniff(file, context, points=choose is not all_columns)
     if dialect is None:
-        names = list(context.position_columns or "xyz") + [context.object_id] * bool(
-            context.object_id
-        )
-        roles = choose(dict.fromkeys(map(str, names), ()), name, "xyz")
+        names = [*(context.position_columns or "xyz"), *filter(None, [context.object_id])]
+        roles = choose(dict.fromkeys(names, ()), name, "xyz")
         return Table(name, dict.fromkeys(roles.columns, NO_ROWS), [], str)
     roles = choose(dict.fromkeys(dialect.names, ()), name, dialect.default)
     types = dict.fromkeys(roles.positions, np.dtype("<f8"))
     parser = Parser(dialect, roles.columns, roles.positions, types, file.suffix == "pts")
     table = parsed_table(file, parser, context)
     for column in set(dialect.unnamed) & set(table.names) - {roles.object_id}:
-        if _is_blank(table, column):
+        if table.profiles[column].blank:
             del table.profiles[column]
+    first = table.profiles.get(dialect.names[0], NO_ROWS)
+    if totals := [word for word in first.words if word.lower() in _TOTALS]:
+        context.note(f"{name}: a row starts with {totals[0]!r}. It is read as data like any other.")
     return table
 
 
@@ -97,19 +99,16 @@ def parsed_table(
 
     if mixed := tuple(column for column in columns if _is_mixed(parts, column)):
         again = [i for i, part in enumerate(parts) if not _all_text(part, mixed)]
-        job.redo(replace(parser, as_text=mixed), pieces, parts, again)
-    split = {}
-    for column in columns:
-        if _any_text(parts, column) and _mostly_numbers(parts, column) and _too_many(parts, column):
+        job.redo(replace(parser, as_text=_worded(parts, columns) + mixed), pieces, parts, again)
+    worded, split = _worded(parts, columns), {}
+    for column in worded:
+        if _mostly_numbers(_first_words(parts, column)) and _too_many(parts, column):
             split[column] = distinct([*dialect.names, f"{column}_text"], fold=str)[-1]
             context.note(
                 f"{name}: column {column!r} has too many values to be text. It keeps its numbers, "
                 f"and its other cells are in {split[column]!r}."
             )
-        elif column in mixed:
-            context.note(f"{name}: column {column!r} holds numbers and text, and is kept as text.")
     if split:
-        worded = tuple(column for column in columns if _any_text(parts, column))
         job.redo(replace(parser, as_text=worded, split=split), pieces, parts, range(len(parts)))
     context.scratch.delete(f"{job.prefix}/text")
 
@@ -117,7 +116,7 @@ def parsed_table(
     profiles = profiles_of(filled, names, name) if filled else dict.fromkeys(names, NO_ROWS)
     firsts = accumulate((part.facts["lines"] for part in parts), initial=job.first_line(dialect))
     locate = partial(_locate, list(zip(parts, firsts, strict=False)))
-    spelled = not any(part.facts["protected"] for part in parts)
+    spelled = set(names).difference(*(part.facts["protected"] for part in parts))
     table = Table(name, profiles, filled, partial(str, stamp), locate, spelled=spelled)
     _report(table, parts, parser, context)
     return table
@@ -177,13 +176,10 @@ class _Job:
         early = _FIRST_PIECES if len(pieces) > 8 * _FIRST_PIECES else len(pieces)
         parts = self.parse(parser, pieces[:early])
         if early < len(pieces):
-            worded = [column for column in parser.columns if _any_text(parts, column)]
-            profiles_of(
-                parts,
-                [c for c in worded if not _is_mixed(parts, c) and not _mostly_numbers(parts, c)],
-                self.file.name,
-            )
-            parts += self.parse(replace(parser, as_text=tuple(worded)), pieces[early:], early)
+            worded = _worded(parts, parser.columns)
+            sure = [c for c in worded if not _mostly_numbers(_first_words(parts, c))]
+            profiles_of(parts, [c for c in sure if not _is_mixed(parts, c)], self.file.name)
+            parts += self.parse(replace(parser, as_text=worded), pieces[early:], early)
         return parts
 
     def _confirm(self, parser: Parser, piece: _Piece) -> None:
@@ -246,17 +242,18 @@ def _parse_piece(scratch: Backend, prefix: str, parser: Parser, item: tuple[int,
     return stage(scratch, key, block, asdict(tally))
 
 
-def _any_text(parts: Sequence[Staged], column: str) -> bool:
-    return any(part.rows and part.outline(column).dtype is None for part in parts)
+def _worded(parts: Sequence[Staged], columns: Sequence[str]) -> tuple[str, ...]:
+    """Return the columns that any piece read as text."""
+    return tuple(c for c in columns if any(p.rows and p.outlines[c].dtype is None for p in parts))
 
 
 def _all_text(part: Staged, columns: Sequence[str]) -> bool:
-    return not part.rows or all(part.outline(column).dtype is None for column in columns)
+    return not part.rows or all(part.outlines[column].dtype is None for column in columns)
 
 
 def _is_mixed(parts: Sequence[Staged], column: str) -> bool:
     """Tell whether some pieces read a column as numbers that only text can hold throughout."""
-    outlines = [part.outline(column) for part in parts if part.rows]
+    outlines = [part.outlines[column] for part in parts if part.rows]
     numeric = [outline for outline in outlines if outline.dtype is not None]
     if not numeric or len(numeric) < len(outlines):
         return bool(numeric)
@@ -266,9 +263,13 @@ def _is_mixed(parts: Sequence[Staged], column: str) -> bool:
     return bool(ends) and narrowest(min(ends), max(ends)) is None
 
 
-def _mostly_numbers(parts: Sequence[Staged], column: str) -> bool:
-    words = next(filter(None, (part.profile(column).words for part in parts if part.rows)), ())
-    return 2 * sum(map(bool, map(PLAIN_NUMBER.match, words[:1000]))) > len(words[:1000])
+def _first_words(parts: Sequence[Staged], column: str) -> Sequence[str]:
+    return next(filter(None, (part.profile(column).words for part in parts if part.rows)), ())
+
+
+def _mostly_numbers(words: Sequence[str]) -> bool:
+    sample = words[:: len(words) // 1000 + 1]
+    return 2 * sum(map(bool, map(PLAIN_NUMBER.match, sample))) >= max(len(sample), 1)
 
 
 def _too_many(parts: Sequence[Staged], column: str) -> bool:
@@ -278,11 +279,6 @@ def _too_many(parts: Sequence[Staged], column: str) -> bool:
         if len(words) > MAX_CATEGORIES:
             return True
     return False
-
-
-def _is_blank(table: Table, column: str) -> bool:
-    profile = table.profiles[column]
-    return profile.dtype == np.uint8 and profile.gaps and profile.span is None
 
 
 def _locate(parts: Sequence[tuple[Staged, int]], row: int) -> str:
@@ -298,6 +294,9 @@ def _locate(parts: Sequence[tuple[Staged, int]], row: int) -> str:
 def _report(table: Table, parts: Sequence[Staged], parser: Parser, context: Context) -> None:
     dialect = parser.dialect
     name, facts = table.name, [part.facts for part in parts]
+    for column, profile in table.profiles.items():
+        if _mostly_numbers(profile.words) and column in table.spelled:
+            context.note(f"{name}: column {column!r} holds numbers and text, and is kept as text.")
     if any(fact["legacy"] for fact in facts):
         context.note(legacy_note(name))
     if comments := sum(fact["comments"] for fact in facts):

@@ -7,7 +7,7 @@ import numpy as np
 
 from zvnumba.files.arrow import bits, pa, pc, raw, strings, to_arrow
 from zvnumba.files.spreadsheet import ABSENT
-from zvnumba.files.values import EXACT, Text, narrowest
+from zvnumba.files.values import EXACT, Text, blanks, narrowest
 
 PLAIN_NUMBER = re.compile(r"^-?(0|[1-9]\d*)([.,]\d*)?([eE][+-]?\d+)?$")
 
@@ -49,7 +49,7 @@ def as_numbers(cells: Any, decimals: str, *, identifiers: bool = True) -> np.nda
     offsets = raw(cells, np.int32, 1)
     starts, lengths = offsets[:-1], np.diff(offsets)
     if offsets[0] == offsets[-1]:
-        return np.ma.array(np.zeros(len(cells), np.uint8), mask=True)
+        return blanks(len(cells))
     text = np.frombuffer(cells.buffers()[2], np.uint8, offsets[-1])
     if "," in decimals:
         commas = text == _COMMA

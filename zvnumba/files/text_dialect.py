@@ -9,6 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice, pairwise
 
 from zvnumba.errors import InputError
@@ -24,6 +25,7 @@ RUNS = " "
 
 _DELIMITERS = ("\t", ";", ",", "|", RUNS)
 _SAMPLE_ROWS = 100
+_SAMPLE_CELLS = 200
 _MAX_PREAMBLE = 2000
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _COMMENT = re.compile(r"[ \t]*(#+(?![A-Z/0]{3,}[!?]|N/A)|//)[ \t]*")
@@ -45,6 +47,8 @@ class Dialect:
     unnamed: tuple[str, ...] = ()
     declared: int | None = None
     """The row count that a line above the data states."""
+    numbers: tuple[tuple[str, str], ...] = ()
+    """The columns whose first rows are all numbers, and the type to try for each."""
 
 
 @dataclass(frozen=True)
@@ -61,13 +65,18 @@ class _Row:
         """The cells up to the last that is not empty."""
         return self.cells[: max((i + 1 for i, cell in enumerate(self.cells) if cell), default=0)]
 
-    @property
+    @cached_property
     def numbers(self) -> int:
-        return sum(_NUMBER.fullmatch(cell) is not None for cell in self.cells[:200])
+        return sum(_NUMBER.fullmatch(cell) is not None for cell in self.cells[:_SAMPLE_CELLS])
 
     @property
     def is_data(self) -> bool:
         return not self.comment and self.numbers >= 2
+
+    @property
+    def is_count(self) -> bool:
+        whole = re.fullmatch("[0-9]{1,18}", self.cells[0])
+        return bool(whole) and not any(self.cells[1:]) and not self.comment
 
 
 def too_long(name: str, line: int) -> InputError:
@@ -82,18 +91,21 @@ def sniff(file: TextFile, context: Context, *, points: bool) -> Dialect | None:
         return None
     scanner = file.suffix in ("xyz", "pts")
     header, first = _header_and_data(rows, context.position_columns or (), scanner, delimiter)
+    end = header
+    if header and len(header.cells) > 1 and first < len(rows) and rows[first].is_count:
+        end, first = rows[first], first + 1  # As CloudCompare writes it.
     data = [row for row in rows[first:] if not row.comment][:_SAMPLE_ROWS]
     if header is None and not data:
         return None
     above = [row for row in rows[:first] if row is not header]
-    counts = [r.cells[0] for r in above if len(r.filled) == 1 and r.cells[0].isdecimal()]
-    declared = int(counts[-1]) if counts and len(counts[-1]) < 19 else None
+    counts = [row.cells[0] for row in above if row.is_count]
+    declared = int(counts[-1]) if counts else None
     if skipped := [row for row in above if row.filled != counts[-1:]]:
         lines = f"line {skipped[0].line}" if len(skipped) == 1 else f"{len(skipped)} lines"
         context.note(f"{name}: skipped {lines} of title or comment above the data.")
 
     default, unnamed = None, ()
-    if header is None:
+    if header is None or end is None:
         names = _without_header(data, file, context)
         if points and not context.position_columns:
             default = _leading(names, data, name, context)
@@ -105,9 +117,21 @@ def sniff(file: TextFile, context: Context, *, points: bool) -> Dialect | None:
         unknown = not context.position_columns and not candidates(dict.fromkeys(names, ()))
         if points and scanner and unknown:
             default = _leading(names, data, name, context)
-        start, line = header.end, header.line + 1 + "".join(header.cells).count("\n")
+        start, line = end.end, end.line + 1 + "".join(end.cells).count("\n")
     decimals = _decimals(delimiter, names, default, data, name, context)
-    return Dialect(delimiter, tuple(names), start, line, decimals, default, unnamed, declared)
+    numbers = tuple(_numbers(names, data, decimals[0]))
+    return Dialect(
+        delimiter, tuple(names), start, line, decimals, default, unnamed, declared, numbers
+    )
+
+
+def _numbers(names: Sequence[str], data: Sequence[_Row], mark: str) -> Iterator[tuple[str, str]]:
+    whole, any_number = r"-?[0-9]{1,18}", rf"-?[0-9]{{1,15}}([{mark}][0-9]*)?([eE][+-]?[0-9]+)?"
+    for column, *cells in zip(names, *(row.cells for row in data), strict=False):
+        for pattern, code in ((whole, "<i8"), (any_number, "<f8")):
+            if all(map(re.compile(pattern).fullmatch, cells)):
+                yield column, code
+                break
 
 
 def _head(file: TextFile) -> str:
@@ -151,7 +175,7 @@ def _rows(text: str, delimiter: str, name: str) -> Iterator[_Row]:
 def _best_split(text: str, name: str) -> tuple[str, list[_Row]]:
     """Return the first delimiter that makes rows of numbers, or else the most regular rows."""
     splits = {}
-    for delimiter in _DELIMITERS:
+    for delimiter in [mark for mark in _DELIMITERS if mark in text] or [","]:
         rows: list[_Row] = []
         data = cells = 0
         for row in islice(_rows(text, delimiter, name), _MAX_PREAMBLE):
@@ -160,27 +184,31 @@ def _best_split(text: str, name: str) -> tuple[str, list[_Row]]:
             if data >= _SAMPLE_ROWS or (data > 2 and cells > 10 * MAX_COLUMNS):
                 break
         splits[delimiter] = rows
-        if delimiter in text and _mostly_data(rows):
+        if _mostly_data(rows):
             break
     else:
-        delimiter = max(_DELIMITERS, key=lambda d: _regularity(splits[d], d))
+        delimiter = max(splits, key=lambda d: _regularity(splits[d], d))
     body = [row for row in splits[delimiter] if row.is_data]
-    if body and delimiter != RUNS and not _all_numbers(body):
+    if body and delimiter != RUNS and _numeric_share(body) < 1:
         # Decimal commas between spaces, or columns lined up with tabs and spaces.
         last = body[-1]
         spaced = list(_rows(text[: last.end], RUNS, name))
         gaps = delimiter == "\t" and all("" in row.cells[:3] for row in body)
         mixed = any(re.search(r"\d +[-\d]", cell) for cell in last.cells)
         again = [row for row in spaced if row.start >= body[0].start and not row.comment]
-        regular = len({len(row.cells) for row in again}) == 1 and _all_numbers(again)
+        regular = len({len(row.cells) for row in again}) == 1
         titled = gaps and any(len(row.cells) > len(again[0].cells) for row in spaced[:1])
-        if (gaps or mixed) and regular and not titled:
+        better = _numeric_share(again) == 1 or (
+            mixed and _numeric_share(again) > _numeric_share(body)
+        )
+        if (gaps or mixed) and regular and better and not titled:
             return RUNS, spaced
     return delimiter, splits[delimiter]
 
 
-def _all_numbers(rows: Sequence[_Row]) -> bool:
-    return all(row.numbers == min(len(row.filled), 200) for row in rows)
+def _numeric_share(rows: Sequence[_Row]) -> float:
+    cells = sum(min(len(row.filled), _SAMPLE_CELLS) for row in rows)
+    return sum(row.numbers for row in rows) / max(cells, 1)
 
 
 def _mostly_data(rows: Sequence[_Row]) -> bool:

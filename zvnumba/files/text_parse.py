@@ -11,23 +11,23 @@ from typing import Any
 
 import numpy as np
 
-from zvkernels.delimited import DONE, OPEN_QUOTE, RAGGED, tidy_rows
+from zvkernels.delimited import DONE, OPEN_QUOTE, RAGGED, has_leading_zero, tidy_rows
 from zvnumba.buffers import reuse
 from zvnumba.errors import require
-from zvnumba.files.arrow import pa, raw, single
+from zvnumba.files.arrow import number_type, pa, raw, single
 from zvnumba.files.spreadsheet import unprotect
 from zvnumba.files.table import Block
 from zvnumba.files.text_cells import as_numbers, as_text, numbers_and_text
 from zvnumba.files.text_decode import FOREIGN, as_utf8, foreign_line
 from zvnumba.files.text_dialect import MAX_LINE, RUNS, Dialect
-from zvnumba.files.values import EXACT, Text
+from zvnumba.files.values import EXACT, Text, narrowest
 
 csv = require("pyarrow.csv", "tables", "Reading a text table")
 
 LINE = "/line"
 """A column that holds each row's line in the piece, where rows and lines differ."""
 
-_LF = ord("\n")
+_LF, _QUOTE = b'\n"'
 
 
 class FaultError(Exception):
@@ -46,7 +46,8 @@ class Tally:
     comments: int = 0
     declared: int | None = None
     legacy: bool = False
-    protected: bool = False
+    protected: list[str] = field(default_factory=list)
+    """The columns from whose text apostrophes were taken."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,8 @@ class Parser:
         for name, values in block.items():
             if isinstance(values, Text) and any(word[:1] == "'" for word in values.words):
                 block[name] = plain = Text(values.codes, [*map(unprotect, values.words)])
-                tally.protected |= plain.words != values.words
+                if plain.words != values.words:
+                    tally.protected.append(name)
         return block, tally
 
     def whole_rows(self, data: bytes) -> int:
@@ -87,12 +89,24 @@ class Parser:
         return at if outcome == OPEN_QUOTE and len(data) - at <= MAX_LINE else len(data)
 
     def _parse_clean(self, data: bytes) -> Block | None:
-        table = self._arrow(data, direct=True)
+        """Return None unless every line is a row whose cells need no trimming."""
+        known = {*self.required, *self.as_text}
+        guesses = {c: np.dtype(code) for c, code in self.dialect.numbers if c not in known}
+        guesses = {column: guesses[column] for column in self.columns if column in guesses}
+        # Arrow would take 007 for a number, where it is an identifier.
+        text, delimiter = np.frombuffer(data, np.uint8), ord(self.dialect.delimiter)
+        block = None
+        if guesses and not has_leading_zero(text, delimiter):
+            block = self._parse_as(data, {**self.required, **guesses})
+        return self._parse_as(data, self.required) if block is None else block
+
+    def _parse_as(self, data: bytes, types: Mapping[str, np.dtype[Any]]) -> Block | None:
+        table = self._arrow(data, types)
         if table is None:
             return None
         if b'"' in data:
             text = np.frombuffer(data, np.uint8)
-            if np.count_nonzero(text == _LF) != len(table) or data.count(b'"') % 2:
+            if np.count_nonzero(text == _LF) != len(table) or np.count_nonzero(text == _QUOTE) % 2:
                 return None
         block = self._direct(table)
         if block is None:
@@ -105,7 +119,7 @@ class Parser:
                 marks = ("#", "//") if name == first else ()
                 if any(w != w.strip(" \t\x1a") or w.startswith(marks) for w in values.words):
                     return None
-            parsed = name in self.columns and name not in self.required
+            parsed = name in self.columns and name not in types
             if parsed and (runs or (name == first and not self.positions)):
                 lengths = np.diff(raw(single(table.column(name)), np.int32, 1))
                 if not lengths.all():
@@ -116,7 +130,7 @@ class Parser:
         (outcome, line, _, cells, size, rows, comments, declared), out, lines = self._tidy(data)
         lines = lines[:rows]
         # Rows above a ragged one are checked too, so that the first fault is the one reported.
-        table = self._arrow(out[:size], direct=True)
+        table = self._arrow(out[:size], self.required)
         block = None if table is None else self._direct(table)
         if block is None:
             block = self._checked(out[:size], lines)
@@ -140,10 +154,10 @@ class Parser:
         rules = len(names), names[0] in self.required, self.count_lines, MAX_LINE
         return tidy_rows(text, ord(self.dialect.delimiter), *rules, out, lines), out, lines
 
-    def _arrow(self, data: bytes | np.ndarray, *, direct: bool) -> Any:
-        """Split into cells, and if `direct` parse the required columns. None if Arrow cannot."""
+    def _arrow(self, data: bytes | np.ndarray, numbers: Mapping[str, np.dtype[Any]]) -> Any:
+        """Split into cells, and parse the columns in `numbers`. None if Arrow cannot."""
         types = dict.fromkeys(self.columns, pa.string())
-        for name, dtype in self.required.items() if direct else ():
+        for name, dtype in numbers.items():
             types[name] = pa.float64() if dtype.kind == "f" else pa.from_numpy_dtype(dtype)
         if not len(data):
             return pa.table({name: pa.nulls(0, kind) for name, kind in types.items()})
@@ -169,19 +183,23 @@ class Parser:
             return None
 
     def _direct(self, table: Any) -> Block | None:
+        """Return the table's values; None if a number that Arrow parsed needs a closer look."""
         block: Block = {}
         for name in self.columns:
-            cells = single(table.column(name))
-            if name not in self.required:
+            cells, dtype = single(table.column(name)), self.required.get(name)
+            kind = number_type(cells.type)
+            if kind is None:
                 block.update(self._inferred(name, cells))
                 continue
-            dtype = self.required[name]
-            numbers = raw(cells, "<f8" if dtype.kind == "f" else dtype)
-            checked = name in self.positions and dtype.kind == "f" and len(numbers)
-            if checked and not -EXACT < numbers.min() <= numbers.max() < EXACT:
-                return None
+            numbers = raw(cells, kind)
+            if len(numbers) and (dtype is None or name in self.positions):
+                low, high = numbers.min(), numbers.max()
+                if kind.kind == "f" and not -EXACT < low <= high < EXACT:
+                    return None
+                if kind.kind != "f" and dtype is None:
+                    dtype = narrowest(int(low), int(high))
             with np.errstate(over="ignore"):
-                block[name] = numbers.astype(dtype, copy=False)
+                block[name] = numbers if dtype is None else numbers.astype(dtype, copy=False)
         return block
 
     def _inferred(self, name: str, cells: Any) -> Block:
@@ -193,7 +211,7 @@ class Parser:
 
     def _checked(self, data: np.ndarray, lines: np.ndarray) -> Block:
         """Parse the required columns with care, raising at the first cell that one rejects."""
-        table = self._arrow(data, direct=False)
+        table = self._arrow(data, {})
         if table is None or len(table) != len(lines):
             stray = np.flatnonzero(data == ord("\r"))
             row = (

@@ -63,11 +63,21 @@ class Profile:
     words: Sequence[str] = ()
 
     @property
+    def blank(self) -> bool:
+        """All values are absent, so they fit any type."""
+        return self.gaps and self.span is None and self.dtype is not None and self.dtype.kind == "u"
+
+    @property
     def fits_float(self) -> bool:
         return self.span is None or max(-self.span[0], self.span[1]) <= EXACT
 
 
 NO_ROWS = Profile(np.dtype("<f8"))
+
+
+def blanks(rows: int) -> np.ndarray:
+    """Return absent values of no particular type."""
+    return np.ma.array(np.zeros(rows, np.uint8), mask=True)
 
 
 def words_of(name: str) -> list[str]:
@@ -156,7 +166,8 @@ def merged(profiles: Iterable[Profile], what: str) -> Profile:
     words: set[str] = set()
     kinds, shapes, ends, gaps = set(), set(), list[int](), False
     for profile in profiles:
-        kinds.add(profile.dtype)
+        if not profile.blank:
+            kinds.add(profile.dtype)
         shapes.add(profile.shape)
         ends.extend(profile.span or ())
         gaps |= profile.gaps
@@ -169,6 +180,8 @@ def merged(profiles: Iterable[Profile], what: str) -> Profile:
     dtypes = [dtype for dtype in kinds if dtype is not None]
     if len(shapes) > 1:
         raise InputError(f"{what} has rows of different lengths.")
+    if gaps and not kinds:
+        return Profile(np.dtype(np.uint8), shapes.pop(), gaps)
     if not dtypes:
         return Profile(None, gaps=gaps, words=sorted(words))
     if len(dtypes) < len(kinds):
@@ -194,7 +207,7 @@ def column_for(name: str, profile: Profile) -> Column:
         return Column(name, dtype, categories=tuple(profile.words), missing=missing, label=True)
     dtype, missing = profile.dtype, None
     if profile.gaps and profile.fits_float:
-        dtype = np.dtype("<f8")
+        dtype = dtype if dtype.kind == "f" else np.dtype("<f8")
     elif profile.gaps and profile.span:
         info = np.iinfo(dtype)
         spare = [v for v in (-1, info.min, info.max) if not profile.span[0] <= v <= profile.span[1]]
