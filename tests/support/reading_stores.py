@@ -126,7 +126,9 @@ def write_all(folder, old):
     options = {"size": 20.0, "vertex_attributes": values}
     write(write_points, "sharded", points.positions, compressor="blosc", shard_shape=2, **options)
     write(write_points, "by_gene", points.positions, chunk_by_attribute="gene", **options)
-    write(write_mesh, "draco", mesh.positions, mesh.links, size=100.0, encoding="draco")
+    # Its Draco streams drop and reorder vertices, which only one chunk of used ones survives.
+    used, faces = np.unique(mesh.links, return_inverse=True)
+    write(write_mesh, "draco", mesh.positions[used] + 10, faces, size=100.0, encoding="draco")
 
 
 if __name__ == "__main__":

@@ -92,7 +92,7 @@ def aim(schema: Schema, positions: np.ndarray, view: str, size: int) -> Camera:
 
 
 def _between(positions: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    return ((positions >= low) & (positions <= high)).all(axis=1)
+    return np.asarray(((positions >= low) & (positions <= high)).all(axis=1))
 
 
 def _to_space(schema: Schema, axes: list[int], positions: np.ndarray) -> tuple[np.ndarray, str]:

@@ -15,6 +15,7 @@ Rgb = tuple[int, ...]
 
 _ABSENT = (128, 128, 128)
 _PLAIN = (226, 218, 204)
+_DARK = 0.35
 _LEGEND_ROWS = 16
 _RAMP_STOPS = np.array(
     [(58, 62, 170), (44, 134, 214), (52, 190, 170), (150, 214, 90), (250, 214, 70), (240, 96, 60)]
@@ -40,6 +41,7 @@ _LAS_CLASSES = {
     17: ("bridge deck", (110, 214, 220)),
     18: ("high noise", (214, 110, 255)),
 }
+_OTHER_CLASSES = ((255, 170, 200), (120, 80, 230), (255, 255, 255), (0, 150, 150), (170, 40, 120))
 _NODE_TYPES = {0: "undefined", 1: "soma", 2: "axon", 3: "basal dendrite", 4: "apical dendrite"}
 _COLOR_NAMES = ("color", "colour", "colors", "rgb", "rgba")
 _CHANNEL_PATTERNS = ("{}", "diffuse_{}", "color{}", "color_{}")
@@ -158,6 +160,8 @@ def _by_attribute(schema: Schema, column: Column, scene: Scene, as_class: bool) 
             return (str(column.categories[value]), _hue(value)) if known else ("missing", _ABSENT)
         if name.lower() == "classification" and value in _LAS_CLASSES:
             return f"{value} {_LAS_CLASSES[value][0]}", _LAS_CLASSES[value][1]
+        if name.lower() == "classification":
+            return str(value), _OTHER_CLASSES[value % len(_OTHER_CLASSES)]
         if (schema.geometry, name) == ("skeleton", "type") and value in _NODE_TYPES:
             return f"{value} {_NODE_TYPES[value]}", _hue(value)
         return str(value), _hue(value)
@@ -186,9 +190,16 @@ def _channels(name: str, values: Callable[[Scene], np.ndarray], scene: Scene) ->
     else:
         full, remark = top, f"RGB, 0 to {top:g}"
 
+    # A scan taken in the dark would vanish into the background.
+    usual = float(np.median(np.nan_to_num(np.abs(some.astype(float))).max(axis=1))) / full
+    power = max(np.log(_DARK) / np.log(usual), 0.4) if 0 < usual < 0.7 * _DARK else 1.0
+    tones = (255 * np.linspace(0, 1, 256) ** power + 0.5).astype(np.uint8)
+    remark += ", brightened" if power < 1 else ""
+
     def paint(of: Scene) -> np.ndarray:
         shares = np.abs(values(of)[:, :3].astype(np.float32)) * np.float32(255 / full)
-        return (np.nan_to_num(shares, copy=False, nan=_ABSENT[0]).clip(0, 255) + 0.5).astype("u1")
+        shares = np.nan_to_num(shares, copy=False, nan=_ABSENT[0]).clip(0, 255)
+        return tones[(shares + 0.5).astype(np.uint8)]
 
     return Coloring(name, Legend(name, remark=remark), paint)
 

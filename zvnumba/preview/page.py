@@ -16,7 +16,14 @@ _INK, _FAINT = (232, 234, 238), (150, 157, 170)
 _PAD, _LINE, _TITLE, _FOOT = 16, 20, 46, 64
 _RAMP_HEIGHT = 220
 _LONGEST_LABEL = 40
-_UNITS = {"meter": "m", "metre": "m", "millimeter": "mm", "micrometer": "um", "nanometer": "nm"}
+_UNITS = {
+    "meter": "m",
+    "metre": "m",
+    "millimeter": "mm",
+    "micrometer": "um",
+    "nanometer": "nm",
+    "foot": "ft",
+}
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,8 @@ from zvnumba.query.selection import Corners, level_within
 from zvnumba.query.summary import crs_name
 from zvnumba.store.reader import LevelReader, StoreReader
 
+_MOST_OBJECTS = 2_000_000
+
 
 @dataclass(frozen=True)
 class Picture:
@@ -41,7 +43,9 @@ def draw(
     shown = filled if sheet else [lead]
 
     def scene_of(each: LevelReader) -> Scene:
-        by_object = color == "object" or (color == "auto" and not names)
+        # Telling whose a vertex is takes the whole object index.
+        few = each.objects.exist and each.objects.stored_rows <= _MOST_OBJECTS
+        by_object = color == "object" or (color == "auto" and not names and few)
         return load(each, bbox, _has(each, names), by_object)
 
     first = scene_of(lead)

@@ -12,6 +12,8 @@ from zvnumba.preview.scene import Scene
 BACKGROUND = (24, 27, 33)
 _UNREAD = (58, 63, 74)
 _SUPERSAMPLING = 2
+_FILLED = 1 / 300
+"""Points whose radius is a larger share of the picture are meant to be seen one by one."""
 _LIGHT = np.array([-0.35, -0.45, 0.82])
 _COMPASS = np.array([(0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1), (-1, 0), (-1, 1)])
 
@@ -26,8 +28,12 @@ def render(scene: Scene, colors: np.ndarray, camera: Camera) -> Image.Image:
     links = scene.links
     if links is None or not len(links):
         radius = _point_radius(vertices, fine)
+        if radius < _FILLED * max(fine.width, fine.height):
+            # Wider discs, set back, close the pinholes between points and hide none of them.
+            behind = vertices - np.array([0, 0, 5 * radius], np.float32)
+            raster.draw_points(behind, colors, 1.8 * radius, depth, image)
         raster.draw_points(vertices, colors, radius, depth, image)
-        _shade(image, depth, max(2, round(radius)), 1.0)
+        _shade(image, depth, max(2, round(radius)), 0.9)
     elif links.shape[1] == 2:
         radius = _line_radius(vertices, links, fine)
         raster.draw_points(vertices, colors, radius, depth, image)

@@ -80,7 +80,8 @@ def _points(
         return fill(query, pick(query, slot), first_stride)
 
     # The stride doubles whenever the batches so far have grown too large.
-    parts, stride = [query.allocate(0)], 1
+    parts: list[Batch] = [query.allocate(0)]
+    stride = 1
     for batch in ahead(level.backend, some, read.tolist()):
         parts.append(_every(batch, stride))
         if sum(len(part.positions) for part in parts) > 1.5 * DRAWN:
