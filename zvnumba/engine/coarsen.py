@@ -48,7 +48,7 @@ def coarsen(session: Session, store: StoreReader, only: int | None) -> None:
     kept = [store.level(i).meta for i in store.level_indices if i == 0 or only not in (None, i)]
     schedule = levels.schedule(options, store.root)
     if only is not None:
-        _check_place(store, kept, only, schedule.steps[0].ratio)
+        check_place(store, kept, only, schedule.steps[0].ratio)
     target = Target(claim.target, store.root, _encoding(options, base))
     request = PyramidRequest(base, target, schedule, only or 1)
     made: list[Level] = []
@@ -74,7 +74,7 @@ def _encoding(options: Options, base: LevelReader) -> Encoding:
     return replace(encoding, compressor=options.compressor or encoding.compressor, shard=shard)
 
 
-def _check_place(store: StoreReader, kept: Sequence[Level], index: int, ratio: steps.Ratio) -> None:
+def check_place(store: StoreReader, kept: Sequence[Level], index: int, ratio: steps.Ratio) -> None:
     for other in kept:
         finer, coarser = (other.bin_ratio, ratio)[:: 1 if other.index < index else -1]
         if np.less(coarser, finer).any():

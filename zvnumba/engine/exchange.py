@@ -155,7 +155,7 @@ class Exchange:
             self.scratch.put(name, self.held.pop(name), atomic=False)
 
     def drop(self, prefix: str) -> None:
-        """Free the file `prefix`, or all files below `prefix/`, once their readers have finished."""
+        """Free the file `prefix`, or all files below `prefix/`, once they have been read."""
         for name in [name for name in self.held if f"{name}/".startswith(f"{prefix}/")]:
             del self.held[name]
         self.scratch.delete(prefix)

@@ -26,7 +26,7 @@ def add(backend: Backend, index: int, options: Options) -> Level:
         levels.check(options, base.schema)
         step = levels.schedule(options, store.root).steps[0]
         others = [store.level(other).meta for other in store.level_indices]
-        coarsen._check_place(store, others, index, step.ratio)
+        coarsen.check_place(store, others, index, step.ratio)
         level = Level(
             *(index, 0, tuple(map(float, step.ratio)), step.bin_shape, step.chunk_shape),
             chunk_count=0,
