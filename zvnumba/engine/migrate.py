@@ -95,10 +95,11 @@ class _Copy:
 
     @classmethod
     def of(cls, job: Job, source: LevelReader, target: Backend, root: Root) -> "_Copy":
-        meta, values = source.meta, source.meta.chunk_attribute_values
+        meta, values = source.meta, source.meta.chunk_attribute_values or ()
+        classes = max([len(values), 1, *(chunk[0] + 1 for chunk in source.chunks[-1:])])
         writer = LevelWriter(
             *(target, root, meta.index, meta.chunk_shape, _encoding(job.options, source)),
-            classes=None if values is None else len(values),
+            classes=classes if meta.rank > root.ndim else None,
         )
         store, families = StoreReader(source.backend, source.root), []
         deltas = [d for d in source.link_deltas if meta.index + d in store.level_indices]

@@ -25,6 +25,11 @@ def encode(positions: np.ndarray, faces: np.ndarray, bits: int = DEFAULT_BITS) -
     return as_bytes(stream)
 
 
+def keeps_order(payload: np.ndarray) -> bool:
+    """Say whether a stream is sequential, the one method that leaves vertices in their order."""
+    return len(payload) > 8 and not payload[8]
+
+
 def decode(payload: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return (N, 3) float32 positions and (M, 3) int64 faces."""
     draco = require("DracoPy", "draco", "Reading Draco")

@@ -16,7 +16,9 @@ _NUMERIC = ("bool", "float16", "float32", "float64") + tuple(
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 )
 _DTYPES = {name: np.dtype(name) for name in _NUMERIC}
-_DTYPES |= {spelling: dtype for dtype in _DTYPES.values() for spelling in (dtype.str, dtype.str[1:])}
+_DTYPES |= {
+    spelling: dtype for dtype in _DTYPES.values() for spelling in (dtype.str, dtype.str[1:])
+}
 
 
 @contextmanager
@@ -35,7 +37,9 @@ def is_integer(value: Any) -> bool:
 
 
 def is_number(value: Any) -> bool:
-    return math.isfinite(value) if type(value) is float else type(value) is int and abs(value) < 1e300
+    return (
+        math.isfinite(value) if type(value) is float else type(value) is int and abs(value) < 1e300
+    )
 
 
 def parse_dtype(name: Any) -> np.dtype[Any]:
@@ -104,7 +108,9 @@ class Fields:
         """Return a list as a tuple, each of whose items passes `test`."""
 
         def fits(value: Any) -> bool:
-            return isinstance(value, list) and length in (None, len(value)) and all(map(test, value))
+            return (
+                isinstance(value, list) and length in (None, len(value)) and all(map(test, value))
+            )
 
         count = "" if length is None else f"{length} "
         found = self._get(key, default, fits, f"a list of {count}{expected}")

@@ -201,6 +201,10 @@ def file_links(family: LinkFamily, records: LinkRecords) -> list[LinkCell]:
         return []
     if not records.slots.shape == records.rows.shape == (len(records), family.width):
         raise ValueError(f"links of width {family.width} cannot be {records.rows.shape}")
+    if len(records.chunks) == 1:
+        chunk = tuple(records.chunks[0].tolist())
+        offsets = family.offsets([chunk] * family.width)
+        return [LinkCell(chunk, offsets, records.rows, None, dict(records.attributes))]
     chunks, numbers = _ordered_chunks(records.chunks)
     slots, rows, perm = plain(numbers[records.slots]), records.rows, None
     if family.parent_first:
@@ -278,7 +282,11 @@ def decode(
             raise StoreError(f"{len(data)} bytes of links claim to hold {groups} groups")
         starts, data = data[8 : 8 + 8 * groups].view(np.int64), data[8 + 8 * groups :]
         ends = np.append(starts, len(data))
-        if ends[0] or (ends[1:] < ends[:-1]).any() or (ends % ((width + has_perm) * dtype.itemsize)).any():
+        if (
+            ends[0]
+            or (ends[1:] < ends[:-1]).any()
+            or (ends % ((width + has_perm) * dtype.itemsize)).any()
+        ):
             raise StoreError("the groups of links do not start at whole rows, ascending from 0")
     table = as_rows(data, dtype, (width + has_perm,))
     if table.size and (table.min() < 0 or table.max() >= 2**63):

@@ -120,7 +120,8 @@ class Level:
     @property
     def rank(self) -> int:
         """Coordinates per chunk."""
-        return len(self.chunk_shape) + (self.chunk_attribute_values is not None)
+        ndim = len(self.chunk_shape)
+        return ndim + (self.chunk_attribute_values is not None or len(self.chunk_dims or ()) > ndim)
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,9 @@ class Grid:
     @classmethod
     def over(cls, bounds: tuple[Floats, Floats], chunk_shape: Floats) -> "Grid":
         """Return the grid that holds `bounds`, both ends included."""
-        ends = [[end / size for end, size in zip(ends, chunk_shape, strict=True)] for ends in bounds]
+        ends = [
+            [end / size for end, size in zip(ends, chunk_shape, strict=True)] for ends in bounds
+        ]
         if not all(isfinite(end) and abs(end) < 2**61 for end in (*ends[0], *ends[1])):
             raise StoreError(f"Chunks of {chunk_shape} are too small for the bounds {bounds}.")
         origin = tuple(floor(end) for end in ends[0])

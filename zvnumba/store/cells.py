@@ -6,7 +6,7 @@ a group with one uint8 array, a *blob*, per chunk. Payloads are the same in both
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import chain
 from math import prod
 from typing import Any
@@ -78,6 +78,11 @@ class StoredCells(ABC):
         """Return the codecs of a cell, and the shape of a shard."""
 
 
+@lru_cache(maxsize=4)  # The arrays of a level nearly always list the same chunks.
+def _parse_keys(keys: tuple[str, ...], rank: int) -> frozenset[Chunk]:
+    return frozenset(parse_chunk_key(key, rank) for key in keys)
+
+
 class GridCells(StoredCells):
     """Generations 0.9 and 0.10. With `deferred`, cells are found by listing files."""
 
@@ -92,7 +97,10 @@ class GridCells(StoredCells):
 
     def _list(self) -> Iterable[Chunk]:
         if not self._deferred and "nonempty_chunks" in self.block:
-            return [parse_chunk_key(key, self.rank) for key in self.block.texts("nonempty_chunks")]
+            keys = self.block.items("nonempty_chunks")
+            if set(map(type, keys)) - {str}:
+                raise StoreError("'nonempty_chunks' must be a list of names")
+            return _parse_keys(keys, self.rank)
         return [tuple(np.add(index, self.grid.origin).tolist()) for index in self._stored()]
 
     def _stored(self) -> Iterable[Any]:

@@ -4,6 +4,7 @@ Nodes are opened on first use, so a damaged array stops only those who ask for i
 as stored: `Root.coordinate_offset` is not added. Text attributes of vertices come as codes.
 """
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -206,7 +207,17 @@ class LevelReader:
             positions, faces = draco.decode(payload)
             if self.root.ndim != 3:
                 raise StoreError(f"Draco holds three dimensions, not {self.root.ndim}")
+        if not draco.keeps_order(payload) and (len(self.chunks) > 1 or self._has_attributes):
+            warnings.warn(
+                f"{self.backend.url}: its writer let Draco reorder the vertices, so attributes and "
+                "faces across chunks may belong to other vertices than they should.",
+                stacklevel=1,
+            )
         return positions.astype(self.dtype, copy=False), faces
+
+    @cached_property
+    def _has_attributes(self) -> bool:
+        return bool(self.folder.names("vertex_attributes"))
 
     def attribute(
         self, name: str, chunk: Chunk, into: str | None = None, *, rows: int | None = None
