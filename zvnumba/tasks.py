@@ -1,9 +1,12 @@
 """Run one function over many items with Dask: on threads, or on a distributed cluster."""
 
+import os
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from zvnumba.errors import OptionError, ResourceError, require
@@ -41,6 +44,8 @@ class Runner:
         self.workers = workers
         self.progress = progress
         self.client = client
+        self.guard: Callable[[], None] | None = None
+        """Called on a cluster's worker before each task; it raises if the worker is unfit."""
 
     def map(
         self,
@@ -111,24 +116,43 @@ class Runner:
     ) -> list[R]:
         from distributed import KilledWorker, as_completed
 
+        token = os.urandom(8).hex()
         # A task rather than scattered data, so that it outlives the worker that held it.
-        shared = self.client.submit(_unwrap, _Opaque(function), pure=False)
+        work = _Opaque(partial(_guarded, self.guard, function))
+        shared = self.client.submit(_unwrap, work, pure=False)
+        keys = [f"zvnumba-{token}-{index}" for index in range(len(items))]
         wrapped = [_Opaque(item) for item in items]
-        futures = self.client.map(_call, [shared] * len(items), wrapped, pure=False)
+        futures = self.client.map(_call, [shared] * len(items), wrapped, key=keys)
         order = {future.key: index for index, future in enumerate(futures)}
         results: list[Any] = [None] * len(items)
+        left = len(items)
         try:
             for future, result in as_completed(futures, with_results=True):
+                if isinstance(result, CancelledError):
+                    raise result
                 results[order[future.key]] = result
                 finished(order[future.key], result)
                 future.release()
+                left -= 1
         except KilledWorker as error:
             raise ResourceError(
                 f"Workers keep dying on one task, most often for lack of memory: {error}"
             ) from error
+        except CancelledError as error:
+            raise ResourceError(
+                f"The cluster dropped the job's tasks: {error} Run the command again to resume."
+            ) from error
         finally:
-            self.client.cancel(futures)
+            if left and self.client.status == "running":
+                self._stop(futures, token)
         return results
+
+    def _stop(self, futures: list[Any], token: str) -> None:
+        """Cancel tasks and outwait those that run, so that none writes after a failure."""
+        with suppress(OSError):
+            self.client.cancel(futures)
+            while any(self.client.run(_is_running, token, on_error="ignore").values()):
+                time.sleep(0.05)
 
 
 class _Opaque:
@@ -140,6 +164,18 @@ class _Opaque:
 
 def _worker_limits(dask_scheduler: Any) -> list[tuple[int, int]]:
     return [(worker.memory_limit, worker.nthreads) for worker in dask_scheduler.workers.values()]
+
+
+def _is_running(token: str, dask_worker: Any) -> bool:
+    state = dask_worker.state
+    tasks = (*state.executing, *state.long_running, *state.ready)
+    return any(token in str(task.key) for task in tasks)
+
+
+def _guarded(guard: Callable[[], None] | None, function: Callable[[T], R], item: T) -> R:
+    if guard:
+        guard()
+    return function(item)
 
 
 def _unwrap(box: _Opaque) -> Any:

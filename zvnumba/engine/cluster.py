@@ -1,8 +1,11 @@
 """Find out, before the work starts, whether a cluster's workers can do it."""
 
 import os
+import socket
 from collections.abc import Callable, Mapping
 from functools import partial
+from importlib import import_module
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +16,10 @@ from zvnumba.store.backend import Backend
 from zvnumba.tasks import Runner
 
 _MOST_INPUTS = 64
+_ADVICE = (
+    "Inputs, --scratch and the output must be on a file system or object store that all workers "
+    "share."
+)
 
 
 def wait_for_workers(runner: Runner) -> None:
@@ -30,39 +37,67 @@ def check_places(runner: Runner, places: Mapping[str, Backend]) -> None:
         token = f"probe-{os.urandom(8).hex()}"
         place.put(f"{token}/driver", __version__.encode())
         try:
-            _on_workers(runner, f"the {role} {place.url}", partial(_touch, place.child(token)))
+            _check_place(runner, f"the {role} {place.url}", place.child(token))
         finally:
             place.delete(token)
+
+
+def guard_tasks(runner: Runner, store: Backend, key: str) -> None:
+    """Have each task look for `key` first, since a worker that joins later was never checked."""
+    runner.guard = partial(_look_for, store, key)
 
 
 def check_source(runner: Runner, source: Source) -> None:
     """Refuse workers that cannot read the input."""
     if runner.client is not None:
-        _on_workers(runner, f"the input {source.name}", partial(_peek, source))
+        _refuse(f"the input {source.name}", _ask(runner, partial(_peek, source)))
 
 
-def _on_workers(runner: Runner, what: str, check: Callable[[], str | None]) -> None:
-    try:
-        answers = runner.client.run(check, on_error="return")
-    except ImportError as error:
-        raise ResourceError(f"The cluster cannot import zvnumba: {error}.") from error
-    if failed := {worker: answer for worker, answer in sorted(answers.items()) if answer}:
-        worker, cause = next(iter(failed.items()))
+def _check_place(runner: Runner, what: str, probe: Backend) -> None:
+    answers = _ask(runner, partial(_touch, probe))
+    for worker, answer in answers.items():
+        if answer is None and probe.size(_mark(worker)) is None:
+            answers[worker] = "a file that it wrote there did not arrive."
+    _refuse(what, answers)
+
+
+def _ask(runner: Runner, check: Callable[..., str | None]) -> dict[str, object]:
+    """Return each worker's complaint, or None. One that dies meanwhile is left out."""
+    answers = runner.client.run(check, on_error="return")
+    for worker, answer in answers.items():
+        if isinstance(answer, ImportError):
+            raise ResourceError(f"The worker {worker} lacks a package: {answer}.")
+    gone = import_module("distributed.comm").CommClosedError
+    return {worker: answer for worker, answer in answers.items() if not isinstance(answer, gone)}
+
+
+def _refuse(what: str, answers: Mapping[str, object]) -> None:
+    if failed := sorted(worker for worker, answer in answers.items() if answer):
         raise ResourceError(
-            f"{len(failed)} of {len(answers)} workers cannot see {what}. The worker {worker} says: "
-            f"{cause} Inputs, --scratch and the output must be on a file system or object store "
-            "that all workers share."
+            f"{len(failed)} of {len(answers)} workers cannot see {what}. The worker {failed[0]} "
+            f"says: {str(answers[failed[0]]).rstrip('.')}. {_ADVICE}"
         )
 
 
-def _touch(place: Backend) -> str | None:
+def _look_for(store: Backend, key: str) -> None:
+    if store.size(key) is None:
+        raise ResourceError(
+            f"A worker on {socket.gethostname()} cannot see the output {store.url}. {_ADVICE}"
+        )
+
+
+def _mark(worker: str) -> str:
+    return worker.encode().hex()
+
+
+def _touch(place: Backend, dask_worker: Any) -> str | None:
     try:
         version = place.get("driver")
         if version is None:
             return "a file that was just written there is missing."
         if version != __version__.encode():
             return f"it runs zvnumba {__version__}, not {version.decode()}."
-        place.put(os.urandom(8).hex(), b"")
+        place.put(_mark(dask_worker.address), b"")
     except ZVError as error:
         return str(error)
     return None

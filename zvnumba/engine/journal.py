@@ -1,6 +1,7 @@
 """The record of finished tasks, from which an interrupted job resumes.
 
-Entries are appended as tasks end, each with a checksum; reading stops at the first torn one.
+Entries are appended as tasks end. Each checksum goes on from the one before, so nothing that
+follows a torn or lost entry is believed: a later task may have undone an earlier one's writes.
 A machine that fails loses the writes it had not flushed, so after a restart only the entries
 from before the last flush are believed.
 """
@@ -33,7 +34,8 @@ class Journal:
         self._pending: list[bytes] = []
         self._uploaded = self._sync_began = time.monotonic()
         self._synced: list[int] = []
-        segments = folder.children()
+        self._checksum = 0
+        segments = [name for name in folder.children() if name.isdecimal()]
         # A fresh segment for each run, so that nothing is appended behind a torn entry.
         self._segment = 1 + max(map(int, segments), default=0)
         self._log: list[tuple[str, Table]] = []
@@ -77,15 +79,18 @@ class Journal:
     def _queue(self, name: str, table: Table) -> None:
         label = name.encode() + b" " * (-len(name.encode()) % 8)
         body = label + np.concatenate(tables.pack(table)).tobytes()
-        self._pending += [_HEAD.pack(len(body) - len(label), len(label), zlib.crc32(body)), body]
+        self._checksum = zlib.crc32(body, self._checksum)
+        self._pending += [_HEAD.pack(len(body) - len(label), len(label), self._checksum), body]
 
     def _read(self, data: bytes) -> None:
         at = 0
         while at + _HEAD.size <= len(data):
             size, label, checksum = _HEAD.unpack_from(data, at)
             body = data[at + _HEAD.size : at + _HEAD.size + label + size]
-            if not size or len(body) != label + size or zlib.crc32(body) != checksum:
+            whole = size and len(body) == label + size
+            if not whole or zlib.crc32(body, self._checksum) != checksum:
                 return
+            self._checksum = checksum
             table = tables.unpack(np.frombuffer(body, np.uint8)[label:].copy())
             self._note(body[:label].decode().rstrip(), table)
             at += _HEAD.size + len(body)

@@ -3,7 +3,7 @@
 import os
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from hashlib import sha256
 
@@ -13,10 +13,12 @@ from zvnumba.engine import cluster, staging
 from zvnumba.engine.exchange import ScratchLost
 from zvnumba.engine.job import Job
 from zvnumba.engine.options import Options
-from zvnumba.errors import InputError, OptionError, UnsupportedError
+from zvnumba.errors import InputError, OptionError, UnsupportedError, ZVError
 from zvnumba.store.backend import Backend
 from zvnumba.store.locate import open_backend
 from zvnumba.tasks import Progress, Runner, open_runner
+
+_ATTEMPT = "attempt"
 
 
 @dataclass
@@ -36,6 +38,10 @@ class Session:
         same = claim.resumes(identity)
         if claim.previous and not same:
             job.note("The unfinished job here had other inputs or options: starting over.")
+        elif same and job.folder.get(_ATTEMPT) != claim.attempt:
+            # Any journal there tells of cells that a later attempt, with other scratch, removed.
+            job.note(f"The unfinished job has no scratch in {job.folder.url}: starting over.")
+            same = False
         self._begin(identity, same)
         try:
             work()
@@ -55,6 +61,8 @@ class Session:
         self.began = True
         if self.resumed:
             job.note("Resuming the unfinished job.")
+        else:
+            job.folder.put(_ATTEMPT, self.claim.attempt)
 
 
 @contextmanager
@@ -63,22 +71,35 @@ def open_session(store: Backend, options: Options, progress: Progress) -> Iterat
     with _running(options, progress) as runner, staging.claim(store) as claim:
         job = Job(runner, options, scratch_place(store, options, runner.client is not None))
         session = Session(job, claim)
-        done = hopeless = False
+        claim.expects_debris = runner.client is not None
+        done = hopeless = stopped = False
         try:
             cluster.check_places(runner, {"output": claim.work, "scratch": job.folder})
+            cluster.guard_tasks(runner, store, staging.LOCK)
             yield session
             done = True
         except (InputError, OptionError, UnsupportedError):
             hopeless = True
             raise
+        except ZVError as error:
+            stopped = isinstance(error.__cause__, OSError)
+            raise
+        except KeyboardInterrupt:
+            stopped = True
+            if job.folder.is_local:
+                with suppress(ZVError):  # What is not saved is read again.
+                    job.exchange.spill()
+            raise
         finally:
-            progressed = bool(job.journal and job.journal.entries) and not hopeless
+            parsed = stopped and bool(job.scratch.children())
+            progressed = parsed or (bool(job.journal and job.journal.entries) and not hopeless)
             if done or not (progressed or (claim.previous and not session.began)):
                 job.folder.delete()
                 if session.began and not done:
                     claim.abandon()
             elif job.journal:
-                job.journal.flush()
+                with suppress(ZVError):  # The first failure is the one to report.
+                    job.journal.flush()
 
 
 @contextmanager

@@ -19,6 +19,8 @@ WORK = ".zvnumba"
 ROOT = "zarr.json"
 
 _LOCK, _STATE, _PLAN, _NEW, _OLD = "lock", "job.json", "swap.json", "new", "old"
+_INTERIM, _DROPPING = "interim.json", f"{_OLD}/dropping"
+LOCK = f"{WORK}/{_LOCK}"
 
 
 class Claim:
@@ -38,6 +40,13 @@ class Claim:
             self.previous = None
         self.target = store if self.in_place else self.work.child(_NEW)
         self._identity = ""
+        self.expects_debris = False
+        """Set where a writer may be killed while the job goes on."""
+
+    @property
+    def attempt(self) -> bytes:
+        """Names what has been written since the job last started from nothing."""
+        return str((self.previous or {}).get("attempt")).encode()
 
     def resumes(self, identity: str) -> bool:
         """Say whether the unfinished work here is that of the job `identity`."""
@@ -52,13 +61,15 @@ class Claim:
         if self.previous:
             self._save(_STATE, {**self.previous, "identity": None})
         self._clear()
-        self.previous = {"identity": identity, "in_place": self.in_place}
+        attempt = os.urandom(8).hex()
+        self.previous = {"identity": identity, "in_place": self.in_place, "attempt": attempt}
         self._save(_STATE, self.previous)
 
     def abandon(self) -> None:
-        """Remove all that the job has written."""
-        self._clear()
-        self._tidy()
+        """Remove all that the job has written, unless it is being swapped in."""
+        if self.work.size(_PLAN) is None:
+            self._clear()
+            self._tidy()
 
     def publish(self, root: bytes) -> None:
         """Make the target, with this root, the whole store."""
@@ -75,10 +86,16 @@ class Claim:
         Meanwhile the store has the root `interim`, or none.
         """
         self._confirm()
+        if self.expects_debris:
+            self.target.sweep()
+        # All is written beforehand, so that a full disk cannot stop the swap half way.
+        self.work.put(ROOT, root)
+        if interim:
+            self.work.put(_INTERIM, interim)
+        self.work.put(_DROPPING, b"")
         plan = {
             "identity": self._identity,
-            "root": root.decode(),
-            "interim": interim and interim.decode(),
+            "interim": bool(interim),
             "drop": list(drop),
             "move": list(move),
         }
@@ -87,22 +104,20 @@ class Claim:
 
     def _swap(self, plan: dict[str, Any]) -> None:
         store = self.store
-        if plan["drop"] is not None:
+        if self.work.size(_DROPPING) is not None:
             if plan["interim"]:
-                store.put(ROOT, plan["interim"].encode())
+                store.move(f"{WORK}/{_INTERIM}", ROOT)
             else:
                 store.delete(ROOT)
-            for key in plan["drop"]:
+            for number, key in enumerate(plan["drop"]):
                 if store.is_local:  # One rename, so that no half of it is ever seen.
-                    store.move(key, f"{WORK}/{_OLD}/{key}")
+                    store.move(key, f"{WORK}/{_OLD}/{number}")
                 else:
                     store.delete(f"{key}/{ROOT}")
                     store.delete(key)
-            self._save(_PLAN, {**plan, "drop": None})
+            self.work.delete(_DROPPING)
         for key in plan["move"]:
             store.move(f"{WORK}/{_NEW}/{key}", key)
-        # Staged first, so that a killed write leaves nothing beside the store's own files.
-        self.work.put(ROOT, plan["root"].encode())
         store.move(f"{WORK}/{ROOT}", ROOT)
         self._tidy()
 
@@ -139,11 +154,13 @@ def check_replaceable(store: Backend, overwrite: bool) -> None:
 def claim(store: Backend) -> Iterator[Claim]:
     """Lock `store`, which need not exist."""
     _check_folder(store)
-    with exclusive(store, f"{WORK}/{_LOCK}") as confirm:
-        yield Claim(store, confirm)
-    if store.is_local:
-        with suppress(OSError):
-            os.rmdir(store.child(WORK).url)
+    try:
+        with exclusive(store, LOCK) as confirm:
+            yield Claim(store, confirm)
+    finally:
+        if store.is_local:
+            with suppress(OSError):
+                os.rmdir(store.child(WORK).url)
 
 
 @contextmanager
