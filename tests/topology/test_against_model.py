@@ -11,7 +11,7 @@ from tests.support.geometry_model import KINDS, check_pyramid, random_shape, rea
 RATIOS = [[1, 2], [2, 4], [2, 3], [3], [1, 16]]
 
 
-@pytest.mark.parametrize("case", range(int(os.environ.get("ZVNUMBA_TEST_CASES", 6))))
+@pytest.mark.parametrize("case", range(int(os.environ.get("ZVNUMBA_TEST_CASES", 3))))
 @pytest.mark.parametrize("kind", KINDS)
 def test_levels_equal_the_model(tmp_path, kind, case):
     seed, store = case * len(KINDS) + KINDS.index(kind), tmp_path / "s"

@@ -4,7 +4,7 @@ Addresses count the chunks of the finer level, and then those of the coarser one
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 
@@ -30,6 +30,7 @@ from zvnumba.format.links import narrowest_dtype
 from zvnumba.format.metadata import Level
 from zvnumba.format.ragged import spans
 from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES
+from zvnumba.store import nodes
 from zvnumba.store.reader import LevelReader, StoreReader
 
 Finder = Callable[[str, int, int], list[Table]]
@@ -58,6 +59,17 @@ def link_levels(job: Job, request: PyramidRequest, levels: Sequence[Level]) -> N
                 _write, job, target, name, stored[a], stored[b], partial(find, name, a, b)
             )
             job.once(f"{name}-written", write)
+    for each in stored:
+        if each.level.backend is target.backend:
+            _list_arrays(target, each.level.meta)
+
+
+def _list_arrays(target: Target, level: Level) -> None:
+    """Bring `arrays_present` up to date in the node of a finished level."""
+    writer = target.writer(level.index, level.chunk_shape)
+    level = replace(level, arrays_present=tuple(writer.children("")))
+    node = nodes.group_node(writer.dialect.level_attributes(target.root, level))
+    nodes.write_node(target.backend, writer.key(""), node)
 
 
 def _step_of(request: PyramidRequest, level: Level) -> Step:
