@@ -127,7 +127,7 @@ class Runner:
         results: list[Any] = [None] * len(items)
         left = len(items)
         try:
-            for future, result in as_completed(futures, with_results=True):
+            for future, result in as_completed(futures, self.client.loop, with_results=True):
                 if isinstance(result, CancelledError):
                     raise result
                 results[order[future.key]] = result
