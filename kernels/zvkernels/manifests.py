@@ -3,6 +3,8 @@
 Nothing in either is aligned, so numbers are moved byte by byte.
 """
 
+from typing import Any
+
 import numpy as np
 
 from zvkernels.jit import kernel
@@ -11,15 +13,15 @@ TRUNCATED, UNKNOWN_MODE, NEGATIVE, TRAILING, TOO_MANY = 1, 2, 3, 4, 5
 
 
 @kernel
-def _load(data: np.ndarray, at: int, size: int) -> int:
+def _load(data: np.ndarray, at: Any, size: Any) -> Any:
     value = np.int64(0)
     for byte in range(size):
         value |= np.int64(data[at + byte]) << (8 * byte)
-    return value  # type: ignore[return-value]
+    return value
 
 
 @kernel
-def _store(out: np.ndarray, at: int, size: int, value: int) -> int:
+def _store(out: np.ndarray, at: Any, size: Any, value: Any) -> Any:
     for byte in range(size):
         out[at + byte] = (value >> (8 * byte)) & 0xFF
     return at + size

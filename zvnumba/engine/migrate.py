@@ -110,7 +110,7 @@ class _Copy:
                 stored.width,
                 delta=stored.delta,
                 target_chunk_shape=store.level(meta.index + stored.delta).meta.chunk_shape,
-                dtype=np.int64 if source.folder.has_blobs else stored.dtype,
+                dtype=stored.dtype,
                 columns=stored.columns,
                 directed=stored.directed and not stored.duplicate,
                 embedded=stored.embedded,

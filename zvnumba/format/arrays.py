@@ -99,12 +99,16 @@ def parse_column(name: str, block: Fields) -> Column:
     coded = encoding == "dictionary"
     if channels and channels == _default_channels(len(channels)):
         channels = None
+    dtype, missing = parse_dtype(block.text("dtype")), block.raw.get("_FillValue")
+    limits = np.iinfo(dtype) if dtype.kind in "iu" else None
+    if not (limits and type(missing) is int and limits.min <= missing <= limits.max):
+        missing = None
     column = Column(
         name,
-        parse_dtype(block.text("dtype")),
+        dtype,
         shape,
         categories=block.items("categories", test=np.isscalar) if coded else None,
-        missing=block.signed("_FillValue", None) if coded else None,
+        missing=missing,
         channel_names=channels or None,
         label=block.child(OWN_KEY, {}).flag("label"),
     )

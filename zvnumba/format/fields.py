@@ -12,8 +12,9 @@ from zvnumba.errors import StoreError, UnsupportedError
 
 _REQUIRED: Any = object()
 _LARGEST = 2**62
-_NUMERIC = ("bool", "float16", "float32", "float64") + tuple(
-    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+_NUMERIC = (
+    *("bool", "float16", "float32", "float64"),
+    *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
 )
 _DTYPES = {name: np.dtype(name) for name in _NUMERIC}
 _DTYPES |= {

@@ -40,18 +40,21 @@ _OUR_UUIDS = (_UUID, _MULTISCALES["uuid"], _PROJ["uuid"])
 
 _RENAMED = {"attribute": "vertex_attribute", "groupings_attribute": "group_attribute"}
 _KINDS = (
-    "vertices vertex_fragments link_fragments attribute fragment_attribute links links_family "
-    "link_attribute link_attribute_family object_index object_attribute groups groupings_attribute"
-).split()
+    *("vertices", "vertex_fragments", "link_fragments", "attribute", "fragment_attribute"),
+    *("links", "links_family", "link_attribute", "link_attribute_family"),
+    *("object_index", "object_attribute", "groups", "groupings_attribute"),
+)
 _CAPABILITIES = (
-    "fragment_index preserved_object_ids shared_fragments multiscale_links dense_manifests"
-).split()
+    *("fragment_index", "preserved_object_ids", "shared_fragments"),
+    *("multiscale_links", "dense_manifests"),
+)
 _REFUSED = ("octree_chunks", "octree_sharding", "chunk_sources")
 _ROOT_KEYS = (
-    "zv_version kind axes format_capabilities chunk_shape bounds geometry_types base_bin_shape "
-    "links_convention object_index_convention cross_chunk_strategy cross_level_storage "
-    "cross_level_depth crs coordinate_offset"
-).split()
+    *("zv_version", "kind", "axes", "format_capabilities", "chunk_shape", "bounds"),
+    *("geometry_types", "base_bin_shape", "links_convention", "object_index_convention"),
+    *("cross_chunk_strategy", "cross_level_storage", "cross_level_depth"),
+    *("crs", "coordinate_offset"),
+)
 _LEVEL_KEYS = [
     *("level", "kind", "presence"),
     *(field.name for field in dataclass_fields(Level) if field.name not in ("own", "index")),

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 def plain(values: ArrayLike, dtype: DTypeLike = np.int64) -> np.ndarray:
     """Return `values` aligned, contiguous and writable, so that a kernel is compiled once."""
-    return np.require(values, dtype, "CAWE")
+    return np.require(values, dtype, ("C", "A", "W", "E"))
 
 
 def as_bytes(data: bytes | bytearray | memoryview | np.ndarray) -> np.ndarray:

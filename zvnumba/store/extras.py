@@ -123,6 +123,6 @@ def _described(folder: Folder, path: str) -> Iterator[tuple[str, dict[str, Any],
         with folder.at(path):
             block, foreign = folder.dialect.unwrap(node["attributes"])
         yield path, block, foreign
-    is_leaf = "zv_array" in block if folder.has_blobs else node and node.get("node_type") == "array"
-    for name in () if is_leaf else folder.children(path):
+    is_leaf = (node or {}).get("node_type") == "array" or (folder.has_blobs and "zv_array" in block)
+    for name in () if is_leaf and path != "object_index" else folder.children(path):
         yield from _described(folder, f"{path}/{name}")

@@ -146,9 +146,7 @@ class StoredFolder(Folder):
         cells = self.cells(path)
         with self.at(path):
             column = arrays.parse_column(name, cells.block)
-        declared = "row_shape" in cells.block
-        sure = CONTENTS in self.meta.own or self.root.geometry == "point_cloud"
-        if column.shape or (declared and sure) or not cells.occupied:
+        if CONTENTS in self.meta.own or column.shape or not cells.occupied:
             return column
         chunk = min(cells.occupied)
         width, rest = divmod(cells.size(chunk), max(count(chunk), 1) * column.row_bytes)

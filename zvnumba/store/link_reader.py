@@ -92,7 +92,11 @@ class StoredLinks(ABC):
 
     def cells(self, chunk: Chunk, attributes: Sequence[str] | None = None) -> list[LinkCell]:
         columns = self._choose(attributes)
-        found = (self._cell(chunk, offsets, columns) for offsets in self.homes.get(chunk, ()))
+        listed = self.homes.get(chunk, ())
+        with self._folder.at(self._path):
+            for offsets in listed:
+                self.family.endpoints(chunk, offsets)
+        found = (self._cell(chunk, offsets, columns) for offsets in listed)
         return [cell for cell in found if len(cell.rows)]
 
     def records(self, chunk: Chunk, attributes: Sequence[str] | None = None) -> LinkRecords:
@@ -162,12 +166,6 @@ class StoredLinks(ABC):
             return _absent(column, 0)
         return self._folder.rows(path, cell.chunk, column.dtype, column.shape, None, len(cell.rows))
 
-    def _dtype(self, paths: Sequence[str]) -> np.dtype[Any]:
-        """Return the type of the arrays at `paths` if they agree on one, else int64."""
-        with self._folder.at(self._path):
-            names = {self._folder.cells(path).block.text("dtype", "int64") for path in paths}
-            return parse_dtype(names.pop() if len(names) == 1 else "int64")
-
 
 class GridLinks(StoredLinks):
     """Generations 0.9 and 0.10: an array of cells for each pattern of offsets."""
@@ -184,6 +182,13 @@ class GridLinks(StoredLinks):
         names = self._folder.names(self._path, self._recorded("links"))
         with self._folder.at(self._path):
             return {links.parse_segment(n, self._bare.width, self._bare.rank): n for n in names}
+
+    def _dtype(self) -> np.dtype[Any]:
+        """Return the type of the arrays if they agree on one, else int64."""
+        found = (self._folder.cells(f"{self._path}/{name}") for name in self._segments.values())
+        with self._folder.at(self._path):
+            names = {cells.block.text("dtype", "int64") for cells in found}
+            return parse_dtype(names.pop() if len(names) == 1 else "int64")
 
     def _describe(self) -> LinkFamily:
         level, folder, bare = self._level, self._folder, self._bare
@@ -207,7 +212,7 @@ class GridLinks(StoredLinks):
             bare,
             scale=chunk_multiple(level.root, level.meta.chunk_shape, bare.rank),
             target_scale=chunk_multiple(level.root, target.chunk_shape, bare.rank),
-            dtype=self._dtype([f"{self._path}/{name}" for name in self._segments.values()]),
+            dtype=self._dtype(),
             columns=tuple(columns),
         )
 
@@ -228,7 +233,7 @@ class GridLinks(StoredLinks):
 
 
 class BlobLinks(StoredLinks):
-    """Generation 0.7: a blob per chunk, and one for all links across chunks, which is held whole."""
+    """Generation 0.7: a blob per chunk, and one for all links across chunks, held in memory."""
 
     def _attribute_paths(self, name: str) -> tuple[str, str]:
         tail = f"link_attributes/{name}/{signed(self._bare.delta)}"
@@ -246,8 +251,7 @@ class BlobLinks(StoredLinks):
             elif folder.find_cells(within) is not None:
                 count = partial(self._count, self._path, self._bare.within)
                 columns.append(folder.column(name, within, count))
-        paths = [self._path] if folder.find_cells(self._path) else []
-        return replace(self._bare, dtype=self._dtype(paths), columns=tuple(columns))
+        return replace(self._bare, columns=tuple(columns))
 
     @cached_property
     def _crossing(self) -> dict[tuple[Chunk, Offsets], LinkCell]:
@@ -290,7 +294,7 @@ class BlobLinks(StoredLinks):
         parts = []
         cells = self._folder.find_cells(self._path)
         if offsets == self._bare.within and (
-            self._bare.embedded or cells and chunk in cells.occupied
+            self._bare.embedded or (cells and chunk in cells.occupied)
         ):
             parts.append(cell := self._rows(self._path, chunk, offsets))
             for column in columns:

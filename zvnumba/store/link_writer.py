@@ -133,9 +133,10 @@ def _write_containers(writer: "LevelWriter", path: str, below: int) -> None:
 
 def _write_families(writer: "LevelWriter", family: LinkFamily, counts: Counts, total: int) -> None:
     delta = signed(family.delta)
-    shared = {"level_delta": family.delta, "num_links": total}
+    # Faces inside Draco streams have attributes too, so one count would not fit both families.
+    shared = {"level_delta": family.delta} | ({} if family.embedded else {"num_links": total})
     for column in family.columns:
-        block = {"zv_array": "link_attribute_family", "name": column.name, **shared}
+        block: dict[str, Any] = {"zv_array": "link_attribute_family", "name": column.name, **shared}
         writer.write_group(f"link_attributes/{column.name}/{delta}", block)
     stored = total - family.embedded * sum(counts.get(family.within, {}).values())
     contents = {

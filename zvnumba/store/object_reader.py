@@ -56,7 +56,7 @@ class StoredObjects:
         """The index's layout; None for the blobs `data` and `offsets`, or if there is no index."""
         with self._folder.at(_INDEX):
             usual = None if self._folder.has_blobs else _V1
-            layout: str | None = self._block and self._block.text("layout", usual)
+            layout: str | None = self._block.text("layout", usual) if self._block else None
             if layout not in (None, _V1, _V2, _DENSE):
                 raise UnsupportedError(f"the layout {str(layout)[:80]!r} is not supported")
         return layout

@@ -198,7 +198,13 @@ class LevelReader:
         """Return a chunk's (N, D) positions."""
         if self.is_draco:
             return self.draco(chunk)[0]
-        return self.folder.rows("vertices", chunk, self.dtype, (self.root.ndim,), into)
+        ndim = self.root.ndim
+        positions = self.folder.rows("vertices", chunk, self.dtype, (ndim,), into)
+        # A blob that has lost its file reads as zeros, which only one chunk can hold.
+        suspect = self.folder.has_blobs and len(positions) and any(chunk[-ndim:])
+        if suspect and not (positions[0].any() or positions.any()):
+            raise StoreError(f"{self.cells('vertices').place(chunk)}: the data is missing")
+        return positions
 
     def draco(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         """Return the positions and the faces in a chunk's Draco stream."""
@@ -271,7 +277,7 @@ class LevelReader:
     def link_family(self, delta: int = 0) -> LinkFamily | None:
         """Describe the links to level `index + delta`; None if there are none."""
         stored = self.stored_links(delta)
-        return stored and stored.family
+        return stored.family if stored else None
 
     def link_cells(
         self, chunk: Chunk, delta: int = 0, attributes: Sequence[str] | None = None

@@ -109,8 +109,9 @@ class LevelWriter(Folder):
         `put_draco`.
         """
         shapes = (self.chunk_shape, tuple(target_chunk_shape or self.chunk_shape))
-        if self.has_blobs:  # 0.7 compares chunks of different levels without anchoring them.
-            shapes = (self.root.chunk_shape,) * 2
+        if self.has_blobs:
+            # 0.7 does not anchor chunks of other levels, and its reference reads only int64 rows.
+            shapes, dtype = (self.root.chunk_shape,) * 2, np.int64
         own, target = (chunk_multiple(self.root, shape, len(self.origin)) for shape in shapes)
         return LinkFamily(
             *(delta, width, own, target, np.dtype(dtype), tuple(columns)),
