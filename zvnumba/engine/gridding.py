@@ -9,13 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from zvkernels.binning import grid_coordinates
+from zvkernels.sorting import run_starts
 from zvnumba.engine import tables
 from zvnumba.engine.job import Job
 from zvnumba.engine.options import Options, per_axis
 from zvnumba.engine.scatter import Census, Scattered, gather
 from zvnumba.engine.steps import Grid
 from zvnumba.errors import InputError, OptionError
-from zvnumba.format.schema import PATH_GEOMETRIES
+from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES, Schema
 
 MOST_BINS = 1 << 18
 _MOST_NAMED_BINS = 1 << 26
@@ -23,7 +24,11 @@ _BIN_POINTS = (6, 40)
 _CHUNK_POINTS = (64_000, 800_000)
 _FULLEST_CHUNK = 2_000_000
 _ROW_BYTES = 128
+_LINKED_WEIGHT = 3
+"""A vertex of a graph or mesh, with its links, counts as this many points."""
 _PROBES = 12
+_OBJECT_PROBES = 4
+_FEWEST_PATH_METANODES = 5000
 _PROBE_BYTES = 4 << 20
 _EXACT = 2.0**52
 
@@ -76,10 +81,12 @@ def settle(
     cell, census = scattered.shape, scattered.census()
     reach = np.abs(scattered.bounds).max(axis=0)
     _check_reach(scattered, reach, cell if asked.bin is None else asked.bin)
-    probe = _Probe(job, scattered, census, _pick(census.counts))
+    schema = scattered.records.schema
+    probes = _OBJECT_PROBES if schema.has_objects else _PROBES
+    probe = _Probe(job, scattered, census, _pick(census.counts, probes))
     side = asked.bin
     if side is None:
-        most = MOST_BINS if last or asked.chunk is not None else np.inf
+        most = _most_bins(schema) if last or asked.chunk is not None else np.inf
         side = probe.choose_bin(aspect, reach / _EXACT * 4, most, scale)
     density = probe.density(side)
     if asked.chunk is not None:
@@ -93,9 +100,15 @@ def settle(
     records = scattered.records
     # A very wide row counts as several points, so that cells stay far below the format's limit.
     weight = max(sum(records.column_bytes) / _ROW_BYTES, 1)
+    weight *= _LINKED_WEIGHT if schema.geometry in LINKED_GEOMETRIES else 1
     loads = census.counts * (scale * weight)
-    chunk = _grow(census.cells, loads, cell, side, records.source.count * weight)
+    chunk = _grow(census.cells, loads, cell, side, records.source.count * weight, schema)
     return Verdict(Grid(tuple(chunk.tolist()), tuple(side.tolist())), density)
+
+
+def _most_bins(schema: Schema) -> int:
+    """The fragments of plain points list every bin; those of objects list none."""
+    return _MOST_NAMED_BINS if schema.has_objects else MOST_BINS
 
 
 def _check_reach(scattered: Scattered, reach: np.ndarray, side: np.ndarray) -> None:
@@ -108,10 +121,10 @@ def _check_reach(scattered: Scattered, reach: np.ndarray, side: np.ndarray) -> N
         )
 
 
-def _pick(counts: np.ndarray) -> np.ndarray:
+def _pick(counts: np.ndarray, probes: int) -> np.ndarray:
     """Return the cells in which evenly spaced points lie."""
     ends = np.cumsum(counts)
-    return np.searchsorted(ends, (np.arange(_PROBES) + 0.5) * (ends[-1] / _PROBES))
+    return np.searchsorted(ends, (np.arange(probes) + 0.5) * (ends[-1] / probes))
 
 
 class _Probe:
@@ -129,6 +142,7 @@ class _Probe:
             ids += [] if batch.object_ids is None else [batch.object_ids.copy()]
         self._positions, self._weights = np.concatenate(positions), np.concatenate(weights)
         self._ids = np.concatenate(ids) if ids else None
+        self._total = records.source.count
         self._known: dict[bytes, float] = {}
 
     def density(self, side: np.ndarray) -> float:
@@ -167,18 +181,26 @@ class _Probe:
             depth -= 1
         if self._ids is not None and self._geometry != "line":
             # Objects merge apart, so a bin must also hold several vertices of one object.
-            enough = 2 if self._geometry in PATH_GEOMETRIES else 4
-            coarser = range(depth, max(depth - 4, -1), -1)
-            depth = next((d for d in coarser if self._per_object(side(d)) >= enough), depth)
+            paths = self._geometry in PATH_GEOMETRIES
+            for coarser in range(depth, max(depth - 4, -1), -1):
+                # Paths share metanodes, so long steps could leave too few to show anything.
+                if paths and self._total < _FEWEST_PATH_METANODES * self.density(side(coarser)):
+                    break
+                if self._per_object(side(coarser)) >= (2 if paths else 4):
+                    depth = coarser
+                    break
         thinned = round(np.log2(scale) / 2)
         return side(max(d for d in range(depth, depth + thinned + 1) if d == depth or allowed(d)))
 
     def _per_object(self, side: np.ndarray) -> float:
+        if self._ids is None or (self._ids == self._ids[0]).all():
+            return self.density(side)
         return self._per_key(np.column_stack([self._ids, grid_coordinates(self._positions, side)]))
 
     def _per_key(self, keys: np.ndarray) -> float:
-        _, order, starts = tables.group(keys)
-        return float(1 / self._weights[order[starts[:-1]]].sum())
+        firsts = run_starts(keys)[:-1]  # Neighbouring rows often agree, and need no sorting.
+        _, order, starts = tables.group(keys.take(firsts, axis=0))
+        return float(1 / self._weights[firsts[order[starts[:-1]]]].sum())
 
 
 def _smaller_cell(
@@ -186,8 +208,9 @@ def _smaller_cell(
 ) -> np.ndarray | None:
     """Return a smaller cell if this one has too many bins or points to be a chunk."""
     cell, fullest = scattered.shape, int(np.argmax(census.counts))
-    if np.prod(cell / side) > MOST_BINS:
-        while np.prod(cell / side) > MOST_BINS // 8:
+    most = _most_bins(scattered.records.schema)
+    if np.prod(cell / side) > most:
+        while np.prod(cell / side) > most // 8:
             cell = np.where(cell / side == (cell / side).max(), cell / 2, cell)
     elif census.counts[fullest] > 2 * _FULLEST_CHUNK:
         # More halvings would leave the rest of the data in a dust of tiny chunks.
@@ -199,12 +222,17 @@ def _smaller_cell(
 
 
 def _grow(
-    keys: np.ndarray, counts: np.ndarray, shape: np.ndarray, side: np.ndarray, total: float
+    keys: np.ndarray,
+    counts: np.ndarray,
+    shape: np.ndarray,
+    side: np.ndarray,
+    total: float,
+    schema: Schema,
 ) -> np.ndarray:
     """Double `shape` along the axis that joins most chunks, for as long as they stay small."""
     usual = np.clip(total / 4, *_CHUNK_POINTS)
     fullest = max(_FULLEST_CHUNK, 1.1 * counts.max())
-    while 2 * np.prod(shape / side) <= MOST_BINS:
+    while 2 * np.prod(shape / side) <= _most_bins(schema):
         choices = []
         for axis, doubled in enumerate(np.eye(len(shape), dtype=np.int64)):
             joined, order, starts = tables.group(keys >> doubled)
@@ -212,7 +240,8 @@ def _grow(
             # The chunk of the average point, leaving out any that was too full from the start.
             normal = sums[sums <= _FULLEST_CHUNK]
             typical = (normal**2).sum() / max(normal.sum(), 1)
-            worth = len(joined) <= 0.9 * len(keys) and np.prod(shape / side) <= max(typical, 2048)
+            lean = schema.has_objects or np.prod(shape / side) <= max(typical, 2048)
+            worth = len(joined) <= 0.9 * len(keys) and lean
             if worth and typical <= usual and sums.max() <= fullest:
                 # Among about equal gains the shortest axis wins, which keeps chunks square.
                 cost = len(joined) * (shape[axis] / side[axis]) ** 0.25
