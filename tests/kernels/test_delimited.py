@@ -27,11 +27,11 @@ def by_string_methods(text, delimiter, width, numeric_first, count_lines):
     for number, row in enumerate(text.split("\n")[:-1]):
         cells = row.split() if delimiter == " " else [c.strip() for c in row.split(delimiter)]
         comment = bool(cells) and cells[0].startswith(("#", "//"))
-        if any(cells) and len(cells) >= width and not any(cells[width:]):
-            if not (comment and numeric_first):
-                rows += delimiter.join(cells[:width]) + "\n"
-                lines.append(number)
-                continue
+        fits = any(cells) and len(cells) >= width and not any(cells[width:])
+        if fits and not (comment and numeric_first):
+            rows += delimiter.join(cells[:width]) + "\n"
+            lines.append(number)
+            continue
         if comment:
             comments += 1
         elif count_lines and len(cells) == 1 and cells[0].isdecimal():

@@ -180,6 +180,7 @@ def table(tmp_path, load):
 def test_parquet_row_groups(table, monkeypatch, way, statistics):
     monkeypatch.setattr("zvnumba.files.parquet._PART_ROWS", 1000 if way == "staged" else 30)
     monkeypatch.setattr("zvnumba.files.parquet._LARGE_ROWS", 35 if way == "large groups" else 99)
+    monkeypatch.setattr("zvnumba.files.parquet._WAVE", 5)
     array = records([*FIELDS, ("id", "u8"), ("signed", "i8")])
     columns = {name: array[name] for name in array.dtype.names}
     late = {"gene": [f"g{n // 100}" for n in range(699)] + [None], "gap": [1] * 699 + [None]}

@@ -21,7 +21,7 @@ RISKY = ["=1+1", "+A1", "-2", "@me", "007", "1e5", "MARCH1", "2-Sep", "TRUE", "N
 PLAIN = ["Actb", 'a "b", c', "two\nlines", "Föhre", "it's"]
 COUNT = 340
 RNG = np.random.default_rng(0)
-POSITIONS = RNG.uniform(0, 100, (COUNT, 3)) + [5e5, 6e6, 0]
+POSITIONS = RNG.uniform(0, 100, (COUNT, 3)) + np.array([5e5, 6e6, 0])
 ATTRIBUTES = {
     "row": np.arange(COUNT, dtype="u2"),
     "id": RNG.integers(0, 2**64 - 1, COUNT, "u8"),
@@ -109,6 +109,9 @@ def test_gaps_odd_names_and_time_come_back(tmp_path, load, suffix):
     assert back.columns["id"].missing == first.columns["id"].missing
     ours, theirs = (in_order(points.positions, points.attributes) for points in (back, first))
     assert_array_equal(ours[0], theirs[0])
+    if suffix == "ply":
+        theirs[1].update(Mean_gr__e=theirs[1].pop("Mean größe"))
+        theirs[1].update(mean_gr__e_2=theirs[1].pop("mean größe_2"))
     assert_values(ours[1], theirs[1])
 
 
@@ -128,6 +131,26 @@ def test_objects_from_a_column_come_back(tmp_path, load, suffix):
     points = load(tmp_path / f"a.{suffix}")
     expected = {"object_id": [1, 0, 1], "cell": ["b", "a", "b"]}
     assert_values(in_order(points.positions, points.attributes)[1], expected)
+
+
+@pytest.mark.parametrize("element", ["face", "edge"])
+def test_ply_keeps_faces_and_edges(tmp_path, element):
+    write, width = (zn.write_mesh, 3) if element == "face" else (zn.write_graph, 2)
+    links = (np.arange(COUNT)[:, None] + np.arange(width)) % COUNT
+    write(tmp_path / "store", POSITIONS, links, attributes={"row": ATTRIBUTES["row"]})
+    zn.export(tmp_path / "store", tmp_path / "a.ply")
+    file = PlyData.read(tmp_path / "a.ply")
+    found = file["vertex"]["row"][np.array([np.hstack(row) for row in file[element].data.tolist()])]
+    assert sorted(found.tolist()) == sorted(links.tolist())
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_the_vertices_of_a_path_stay_in_order(tmp_path, suffix):
+    zn.write_polylines(tmp_path / "store", np.split(POSITIONS, 2), chunk_shape=64)
+    zn.export(tmp_path / "store", tmp_path / f"a.{suffix}")
+    frame = by_standard_reader(tmp_path / f"a.{suffix}")
+    assert_array_equal(frame[["x", "y", "z"]], POSITIONS)
+    assert_array_equal(frame["object_id"], np.repeat([0, 1], COUNT // 2))
 
 
 def test_text_stays_text_in_a_spreadsheet(store, tmp_path, cli):

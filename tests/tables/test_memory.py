@@ -78,6 +78,11 @@ def test_dask_partitions_may_be_empty_or_differ_in_type(load):
     assert_values(load(frame).attributes, expected)
 
 
+@pytest.mark.parametrize(("x", "y"), [(np.int16([-300]), [1]), (np.float32([0.1]), [2**40 + 1])])
+def test_position_columns_of_different_types_keep_their_values(load, x, y):
+    assert load({"x": x, "y": y}).positions.tolist() == [[*x.tolist(), *y]]
+
+
 def test_arrow_columns_may_share_a_name(load):
     given = pa.table([[1], [2], [3], [4]], names=["x", "y", "v", "v"])
     assert_values(load(given).attributes, {"v": [3], "v_2": [4]})
@@ -130,7 +135,7 @@ def test_each_partition_of_a_dask_frame_is_computed_once(tmp_path):
     COMPUTED.clear()
     result = zn.build(dd.from_map(partition, range(4), meta=FRAME[:0]), tmp_path / "store")
     assert result.vertex_count == 4000
-    assert COMPUTED == dict.fromkeys(range(4), 1)
+    assert COMPUTED == {0: 1, 1: 1, 2: 1, 3: 1}
 
 
 @pytest.mark.parametrize("holder", [pd.DataFrame, pa.table])
@@ -150,6 +155,7 @@ def test_the_fingerprint_follows_the_values(load, holder):
         ({"x": [1, 2], "y": [1, 2], "v": [1, "a"]}, "holds int and str values"),
         (pd.DataFrame({"x": [1, 2], "y": [1, 2], "v": [1, "a"]}), "holds int and str values"),
         (np.ma.array([[1, 2], [3, 4]], mask=[[0, 0], [0, 1]]), "row 1: .* has no value"),
+        ({"x": [0.5], "y": [2**60 + 1]}, "integers too large to share a type"),
         (FRAME[:0], "is empty"),
         (pa.table(COLUMNS)[:0], "is empty"),
         (FRAME["x"], "Cannot build from a Series"),

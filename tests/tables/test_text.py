@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from tests.support import tables
 from tests.support.tables import assert_same, assert_values
 from zvnumba.errors import InputError, OptionError
 
@@ -111,8 +112,14 @@ def test_no_header(text, name, row, attributes, rows):
     assert_values(points.attributes, {key: [value] * rows for key, value in attributes.items()})
 
 
+def test_a_last_column_that_fills_late_needs_no_header(text):
+    assert text("1,2,3,\n" * 150).attributes == {}
+    points = text("1,2,3,\n" * 150 + "1,2,3,oak\n")
+    assert_values(points.attributes, {"column_4": [None] * 150 + ["oak"]})
+
+
 def test_numbered_points_without_a_header_need_their_columns(text):
-    content = "".join(f"{n},{n}.5,7.25,8.5\n" for n in range(1, 6))
+    content = "".join(f"{n},{n}.5,7.25,8.5\n" for n in (1, 2, 7, 101))
     with pytest.raises(InputError, match="--position-columns 2,3,4"):
         text(content)
     assert text(content, columns="2,3,4").positions[0].tolist() == [1.5, 7.25, 8.5]
@@ -354,6 +361,17 @@ def test_object_ids(text, cells, ids, kept):
     assert (points.object_ids.tolist(), points.attributes) == (ids, {})
     objects = points.source.objects()
     assert_values(objects.attributes if objects else {}, {"v": kept} if kept else {})
+
+
+def test_a_second_run_takes_sound_scratch_and_replaces_the_rest(tmp_path, small_pieces):
+    (tmp_path / "a.csv").write_text(CLEAN, "utf-8")
+    first = tables.load(tmp_path / "a.csv", tmp_path / "scratch")
+    zeroed, short, sound, *_ = (tmp_path / "scratch").glob("*/*")
+    zeroed.write_bytes(bytes(24) + zeroed.read_bytes()[24:])
+    short.write_bytes(short.read_bytes()[:-3])
+    inode = sound.stat().st_ino
+    assert_same(tables.load(tmp_path / "a.csv", tmp_path / "scratch"), first)
+    assert sound.stat().st_ino == inode
 
 
 def test_files_share_one_dictionary(tmp_path, load):

@@ -9,7 +9,7 @@ import numpy as np
 from zvnumba.errors import InputError, require
 from zvnumba.files.columns import candidates
 from zvnumba.files.table import Block, unique_names
-from zvnumba.files.values import Profile, Text, Values, blanks
+from zvnumba.files.values import Profile, Text, Values, blanks, renumbered
 
 pa = require("pyarrow", "tables", "Reading or writing a table")
 pc = require("pyarrow.compute", "tables", "Reading or writing a table")
@@ -135,18 +135,20 @@ def _text(array: Any, what: str) -> Text:
     codes = raw(indices, np.int32)
     if indices.null_count:
         codes = np.where(bits(indices, 0), codes, -1)
+    dictionary = array.dictionary
+    if len(codes) and not -1 <= codes.min() <= codes.max() < len(dictionary):
+        raise InputError(f"{what} is damaged: a value lies outside its dictionary.")
+    if dictionary.null_count:
+        codes = np.where(np.append(bits(dictionary, 0), False)[codes], codes, -1)
+    # Each batch of a row group comes with the whole group's dictionary.
+    kept, codes = renumbered(codes, len(dictionary))
     try:
-        words = array.dictionary.cast(pa.large_string()).to_pylist()
+        return Text(codes, dictionary.cast(pa.large_string()).take(to_arrow(kept)).to_pylist())
     except (pa.ArrowInvalid, UnicodeDecodeError) as error:
         raise InputError(
             f"{what} holds bytes that are not UTF-8 text. Leave it out by naming the others with "
             "--attributes."
         ) from error
-    if len(codes) and codes.max() >= len(words):
-        raise InputError(f"{what} is damaged: a value lies outside its dictionary.")
-    if array.dictionary.null_count:
-        codes = np.where(np.append(bits(array.dictionary, 0), False)[codes], codes, -1)
-    return Text(codes, words)
 
 
 def _vectors(array: Any, what: str) -> np.ndarray:

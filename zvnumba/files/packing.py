@@ -53,7 +53,7 @@ class Packer:
             out = out[rows * size :]
 
     def _plan(self, part: RecordPart) -> tuple[dict[str, Place], dict[str, list[int]]]:
-        """Return what to read, and the runs of bytes in it that just move, by their first column."""
+        """Return what to read, and the runs of bytes that just move, by their first column."""
         places, runs = {}, {}
         run = None
         for name, (encoder, dtype, _) in self._slots.items():

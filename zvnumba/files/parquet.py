@@ -16,7 +16,7 @@ from zvnumba.files.source import Context, Source
 from zvnumba.files.staged import Staged, folder, stage
 from zvnumba.files.table import SPREAD, Block, Part, Table
 from zvnumba.files.table_source import point_source
-from zvnumba.files.values import NO_ROWS, Profile, merged, profile_of
+from zvnumba.files.values import MAX_CATEGORIES, NO_ROWS, Profile, merged, profile_of
 from zvnumba.store.backend import Backend
 
 pq = require("pyarrow.parquet", "tables", "Reading Parquet")
@@ -24,7 +24,8 @@ pq = require("pyarrow.parquet", "tables", "Reading Parquet")
 _PART_ROWS = 1 << 17
 """Smaller row groups are read together."""
 _LARGE_ROWS = 1 << 21
-_BATCH_VALUES = 1 << 19
+_BATCH_VALUES = 1 << 20
+_WAVE = 16
 
 
 @dataclass
@@ -108,16 +109,23 @@ def read_table(
     known = _declared_profiles(file.metadata, fields, columns)
     unknown = [column for column in columns if column not in known]
     groups = [_Groups(file, fields, run) for run in _runs(file.metadata)]
-    few = len(groups) < SPREAD
-    large = few or any(part.rows > _LARGE_ROWS for part in groups)
-    parts: Sequence[Part] = groups
-    if unknown or large:
-        task = partial(_survey, context.scratch, folder(stamp, columns), columns, unknown, few)
-        found = context.map(f"Reading {name}", task, groups)
-        parts = [part for pieces, _ in found for part in pieces]
-        for column in unknown if groups else ():
-            profiles = (profiles[column] for _, profiles in found)
-            known[column] = merged(profiles, f"{name}: column {column!r}")
+    staging = [len(groups) < SPREAD or part.rows > _LARGE_ROWS for part in groups]
+    parts: list[Part] = []
+    prefix = folder(stamp, columns)
+    task = partial(_survey, context.scratch, prefix, file, fields, columns, unknown)
+    # Text is surveyed in waves: that bounds the words held, and too many are refused early.
+    worded = any(fields.known_profile(column) is None for column in unknown)
+    wave = _WAVE if worded else max(len(groups), 1)
+    for first in range(0, len(groups), wave):
+        some = groups[first : first + wave]
+        items = [(part.groups, kept) for part, kept in zip(some, staging[first:], strict=False)]
+        found = context.map(f"Reading {name}", task, items)
+        for part, (staged, _) in zip(some, found, strict=True):
+            parts += staged or [part]
+        for column in unknown:
+            earlier = [known[column]] if first else []
+            profiles = [seen[column] for _, seen in found]
+            known[column] = merged([*earlier, *profiles], f"{name}: column {column!r}")
     ordered = {column: known.get(column, NO_ROWS) for column in columns}
     return Table(name, ordered, parts, partial(str, stamp), crs=fields.crs)
 
@@ -154,19 +162,22 @@ def _declared_profiles(metadata: Any, fields: Fields, columns: Sequence[str]) ->
 def _survey(
     scratch: Backend,
     prefix: str,
+    file: _File,
+    fields: Fields,
     columns: Sequence[str],
     unknown: Sequence[str],
-    few: bool,
-    part: _Groups,
-) -> tuple[Sequence[Part], dict[str, Profile]]:
-    """Return the profiles of the `unknown` columns, and the parts to read the rows from."""
-    large = few or part.rows > _LARGE_ROWS
+    item: tuple[range, bool],
+) -> tuple[list[Staged], dict[str, Profile]]:
+    """Stage some row groups if asked to, and return profiles of their `unknown` columns."""
+    groups, staging = item
+    part, wanted = _Groups(file, fields, groups), columns if staging else unknown
     staged: list[Staged] = []
     seen: dict[str, list[Profile]] = {column: [] for column in unknown}
-    for block in part.read(0, part.rows, columns if large else unknown) if large or unknown else ():
-        if large:
-            staged.append(stage(scratch, f"{prefix}/{part.groups[0]}.{len(staged)}", block))
+    for block in part.read(0, part.rows, wanted) if wanted else ():
+        if staging:
+            staged.append(stage(scratch, f"{prefix}/{groups[0]}.{len(staged)}", block))
         for column, profiles in seen.items():
             profiles.append(profile_of(block[column]))
-    name = part.file.name
-    return staged or [part], {c: merged(p, f"{name}: column {c!r}") for c, p in seen.items()}
+            if sum(len(profile.words) for profile in profiles[1:]) > MAX_CATEGORIES:
+                profiles[:] = [merged(profiles, f"{file.name}: column {column!r}")]
+    return staged, {c: merged(p, f"{file.name}: column {c!r}") for c, p in seen.items()}

@@ -11,7 +11,6 @@ from zvnumba.files.records import record_table
 from zvnumba.files.source import Context, Source
 from zvnumba.files.table import Table, unique_names
 from zvnumba.files.table_source import point_source
-from zvnumba.files.text_decode import TextFile
 from zvnumba.store.backend import Backend
 
 
@@ -81,7 +80,7 @@ def _vertex_table(
     window = None if alone else (sum(element.count for element in before), vertex.count)
     dialect = Dialect(RUNS, tuple(names), header.size, header.lines + 1)
     parser = Parser(dialect, tuple(wanted), roles.positions, {c: types[c] for c in wanted})
-    table = parsed_table(TextFile(backend, key, name), parser, context, window)
+    table = parsed_table(header.file, parser, context, window)
     if table.count != vertex.count:
         state = "truncated" if table.count < vertex.count else "damaged"
         raise InputError(

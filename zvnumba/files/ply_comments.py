@@ -2,6 +2,7 @@
 
 comment zvnumba vertex text gene "ACTB"      the word for the next code of `gene`, from 0
 comment zvnumba vertex halves id "int64"     `id` is split into `id_low32` and `id_high32`
+comment zvnumba vertex absent id -1          the value that marks a gap in a split `id`
 comment zvnumba vertex axis - "x"            the next position column
 comment zvnumba vertex crs - "{...}"         a stretch of the PROJJSON text
 """
@@ -16,7 +17,7 @@ import numpy as np
 
 from zvnumba.errors import InputError
 from zvnumba.files.table import Block, Part, Table
-from zvnumba.files.values import Profile, Text, Values, merged, profile_of
+from zvnumba.files.values import Profile, Text, Values, as_values, merged, profile_of
 from zvnumba.format.schema import Column
 
 _MARK = "zvnumba"
@@ -45,6 +46,8 @@ def comments_for(
             yield f"{start} axis - {json.dumps(column.name)}"
         if index in wide:
             yield f"{start} halves {column.name} {json.dumps(column.dtype.name)}"
+            if column.missing is not None:
+                yield f"{start} absent {column.name} {column.missing}"
         for word in column.categories or ():
             yield f"{start} text {column.name} {json.dumps(str(word))}"
 
@@ -60,6 +63,7 @@ class Restorer:
                     case [mark, "vertex", kind, column, value] if mark == _MARK:
                         found[kind][column].append(str(json.loads(value)))
             self.crs = json.loads("".join(found["crs"]["-"]) or "null")
+            self._absent = {column: int(marks[0]) for column, marks in found["absent"].items()}
         except ValueError as error:
             raise InputError(f"{name}: a zvnumba comment in the header is damaged.") from error
         self._name = name
@@ -79,7 +83,10 @@ class Restorer:
     def values(self, block: Block, column: str) -> Values:
         if column in self._wide:
             low, high = (np.asarray(block[half], np.uint64) for half in halves(column))
-            return (high << np.uint64(32) | low).view(self._wide[column])
+            whole = (high << np.uint64(32) | low).view(self._wide[column])
+            if column not in self._absent:
+                return whole
+            return as_values(np.ma.array(whole, mask=whole == self._absent[column]), column)
         if column not in self._words:
             return block[column]
         codes, words = np.asarray(block[column]).astype(np.int64), self._words[column]
@@ -91,9 +98,9 @@ class Restorer:
         parts = [_Restored(part, self) if coded else part for part in stored.parts]
         table = replace(stored, parts=parts, crs=self.crs, profiles={})
         for column in columns:
-            if column in self._wide:
+            if column in self._wide and column not in self._absent:
                 table.profiles[column] = Profile(self._wide[column])
-            elif column in self._words:
+            elif column in self._wide or column in self._words:
                 blocks = table.blocks(0, table.count, [column])
                 profiles = (profile_of(block[column]) for _, block in blocks)
                 table.profiles[column] = merged(profiles, f"{self._name}: {column!r}")

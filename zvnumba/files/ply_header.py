@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from zvnumba.errors import InputError
-from zvnumba.files.text_decode import as_utf8
+from zvnumba.files.text_decode import TextFile, as_utf8, open_text
 from zvnumba.store.backend import Backend
 
 _HEADER_SIZES = (1 << 14, 1 << 20, 1 << 27)
@@ -28,6 +28,8 @@ TYPES = {
 
 _SIZED = re.compile(r"u?int(8|16|32|64)|float(32|64)")
 _BYTE_ORDERS = {"ascii": None, "binary_little_endian": "<", "binary_big_endian": ">"}
+_RESAVED = re.compile(rb"\xff\xfe|\xfe\xff|ply\r(?!\n)format ascii")
+"""An ASCII file that an editor has saved as UTF-16, or with old Mac line ends."""
 _END = re.compile(rb"^[ \t]*end_header[ \t]*(\r?\n|\Z)", re.MULTILINE)
 
 
@@ -49,22 +51,28 @@ class Element:
 
 @dataclass(frozen=True)
 class PlyHeader:
-    """`byte_order` is None for ASCII. The header takes `size` bytes and `lines` lines."""
+    """`byte_order` is None for ASCII. The header takes `size` bytes and `lines` lines of `file`."""
 
     byte_order: str | None
     elements: list[Element]
     size: int
     lines: int
     comments: list[str]
+    file: TextFile
 
 
 def read_header(backend: Backend, key: str, name: str) -> PlyHeader:
+    file = TextFile(backend, key, name)
     for size in _HEADER_SIZES:
         head = backend.get(key, 0, size) or b""
+        whole = len(head) < size
+        if _RESAVED.match(head):
+            file = open_text(backend, key, name)
+            head = file.head(size)
         if head[:6].removeprefix(codecs.BOM_UTF8)[:3].lower() != b"ply":
             raise InputError(f"{name} is not a PLY file: it does not start with 'ply'.")
         end = _END.search(head)
-        if (end and end[1]) or len(head) < size or b"\0" in head:
+        if (end and end[1]) or whole or b"\0" in head:
             break
     if end is None:
         raise InputError(f"{name} is truncated or damaged: its header has no 'end_header'.")
@@ -91,7 +99,9 @@ def read_header(backend: Backend, key: str, name: str) -> PlyHeader:
                 raise InputError(f"{name}, line {number}: {line.strip()[:80]!r} is not valid PLY.")
     if encoding is None:
         raise InputError(f"{name} is damaged: its header has no 'format' line.")
-    return PlyHeader(_BYTE_ORDERS[encoding], elements, end.end(), len(lines), comments)
+    if encoding != "ascii" and not file.addressable:
+        raise InputError(f"{name} is damaged: it is binary, but was saved again as text.")
+    return PlyHeader(_BYTE_ORDERS[encoding], elements, end.end(), len(lines), comments, file)
 
 
 def _known(*kinds: str) -> bool:

@@ -13,7 +13,8 @@ from zvnumba.files.values import Profile, Values, as_values, merged, profile_of
 from zvnumba.store.backend import Backend
 
 BLOCK_BYTES = 1 << 20
-_REMOTE_BLOCK_BYTES = 1 << 24
+_COSTLY_BLOCK_BYTES = 1 << 24
+"""Where each block costs a request, or the translation of many words."""
 
 Place = tuple[np.dtype[Any], int, int]
 """A column's type (with its row shape), its first byte in the file, and the bytes between rows."""
@@ -44,7 +45,7 @@ class RecordPart(Part):
             if not bands or places[name][1] >= sum(places[bands[-1][0]][1:]):
                 bands.append([])
             bands[-1].append(name)
-        size = BLOCK_BYTES if self.backend.is_local else _REMOTE_BLOCK_BYTES
+        size = BLOCK_BYTES if self.cheap else _COSTLY_BLOCK_BYTES
         step = max(size // sum(places[band[0]][2] for band in bands), 256)
         for first in range(start, stop, step):
             rows, views = min(step, stop - first), {}

@@ -1,7 +1,7 @@
 """Decoded rows kept in scratch, for inputs that are costly to decode or cannot be entered midway.
 
 A file holds fixed-size records, then their words as JSON, a JSON summary, and the summary's
-length. It is written whole or not at all, so a resumed job can take it as it is.
+length. The summary has a checksum of the rest, which a resumed job verifies before it takes the file.
 """
 
 import hashlib
@@ -11,15 +11,17 @@ from dataclasses import replace
 from itertools import chain
 from typing import Any
 
+import google_crc32c
 import numpy as np
 
 from zvnumba.buffers import reuse
 from zvnumba.errors import StoreError, ZVError
 from zvnumba.files.records import BLOCK_BYTES, Place, RecordPart, strided
 from zvnumba.files.table import Block
-from zvnumba.files.values import Profile, Text, Values, merged, profile_of
-from zvnumba.store.backend import Backend
+from zvnumba.files.values import Profile, Text, Values, merged, profile_of, renumbered
+from zvnumba.store.backend import Backend, Bytes
 
+_CHECKED_BYTES = 1 << 23
 _FEW_WORDS = 1 << 14
 """Bytes of words that cost little to load with every read."""
 
@@ -87,7 +89,9 @@ def stage(scratch: Backend, key: str, block: Block, facts: Any = None) -> Staged
     for name, values in block.items():
         profile, words = profile_of(values), None
         if isinstance(values, Text):
-            values, spelled = _without_unused(values, profile), json.dumps(profile.words).encode()
+            codes = renumbered(values.codes, len(values.words))[1]
+            values = codes.astype(np.min_scalar_type(-len(profile.words) - 1))
+            spelled = json.dumps(profile.words).encode()
             words = len(spelling), len(spelled)
             spelling += spelled
         arrays[name], code = values, values.dtype.newbyteorder("<").str
@@ -95,10 +99,17 @@ def stage(scratch: Backend, key: str, block: Block, facts: Any = None) -> Staged
     places, rows = _places(columns), len(next(iter(block.values())))
     stride = next(iter(places.values()))[2]
     size = rows * stride + len(spelling)
-    summary = json.dumps({"rows": rows, "size": size, "facts": facts, "columns": columns}).encode()
-    tail = spelling + summary + len(summary).to_bytes(8, "little")
-    scratch.put_parts(key, chain(_records(arrays, places, rows, stride), [tail]))
-    return Staged(scratch, key, json.loads(summary))
+    summary = {"rows": rows, "size": size, "crc": 0, "facts": facts, "columns": columns}
+
+    def content() -> Iterator[Bytes]:
+        for piece in chain(_records(arrays, places, rows, stride), [bytes(spelling)]):
+            summary["crc"] = google_crc32c.extend(summary["crc"], piece)
+            yield piece
+        text = json.dumps(summary).encode()
+        yield text + len(text).to_bytes(8, "little")
+
+    scratch.put_parts(key, content())
+    return Staged(scratch, key, summary)
 
 
 def _records(
@@ -116,18 +127,8 @@ def _records(
         yield memory
 
 
-def _without_unused(text: Text, profile: Profile) -> np.ndarray:
-    """Return codes into the words of `profile`."""
-    dtype = np.min_scalar_type(-len(profile.words) - 1)
-    if len(profile.words) == len(text.words):
-        return text.codes.astype(dtype)
-    kept = np.zeros(len(text.words) + 1, bool)
-    kept[text.codes] = True
-    return np.append(np.cumsum(kept[:-1]) - 1, -1).astype(dtype)[text.codes]
-
-
 def restage(scratch: Backend, key: str) -> Staged | None:
-    """Return what an earlier run staged under `key`, if all of it is still there."""
+    """Return what an earlier run staged under `key`, if it is still there and sound."""
     size = scratch.size(key) or 0
     length = int.from_bytes(scratch.get(key, size - 8) or b"", "little") if size > 8 else 0
     if not 0 < length <= size - 8:
@@ -136,8 +137,13 @@ def restage(scratch: Backend, key: str) -> Staged | None:
         summary = json.loads(scratch.get(key, size - 8 - length, length) or b"")
     except ValueError:
         return None
-    whole = isinstance(summary, dict) and summary.get("size") == size - 8 - length
-    return Staged(scratch, key, summary) if whole else None
+    body, check = size - 8 - length, 0
+    if not isinstance(summary, dict) or summary.get("size") != body:
+        return None
+    for first in range(0, body, _CHECKED_BYTES):
+        piece = scratch.get(key, first, min(_CHECKED_BYTES, body - first))
+        check = google_crc32c.extend(check, piece or b"")
+    return Staged(scratch, key, summary) if check == summary.get("crc") else None
 
 
 def profiles_of(parts: Sequence[Staged], names: Sequence[str], name: str) -> dict[str, Profile]:

@@ -13,7 +13,7 @@ from zvnumba.files.packing import Packer
 from zvnumba.files.records import RecordPart
 from zvnumba.files.source import Batch, Context, Links, Objects, Source
 from zvnumba.files.table import Table
-from zvnumba.files.values import Encoder, Profile, Text, Values, column_for, merged
+from zvnumba.files.values import Encoder, Profile, Text, Values, column_for, merged, profile_of
 from zvnumba.format.schema import Column, Schema
 
 _SURVEY_ROWS = 1 << 20
@@ -188,6 +188,9 @@ def _position_dtype(table: Table, roles: Roles) -> np.dtype[Any]:
             held = f"text such as {profile.words[0]!r}" if profile.words else "no numbers"
             raise InputError(f"{table.name}: the position column {name!r} holds {held}.")
     profiles = [table.profiles[name] for name in roles.positions]
+    if len({profile.dtype for profile in profiles}) > 1:
+        # Only their range says whether 64-bit integers, such as times, survive a common type.
+        profiles = [_measured(table, name) for name in roles.positions]
     whole = merged(profiles, f"{table.name}: the position {','.join(roles.positions)}")
     if whole.gaps:
         name = next(name for name in roles.positions if table.profiles[name].gaps)
@@ -196,6 +199,15 @@ def _position_dtype(table: Table, roles: Roles) -> np.dtype[Any]:
                 row = rows.start + int(np.argwhere(gaps)[0, 0])
                 raise InputError(f"{table.name}, {table.locate(row)}: {name!r} has no value.")
     return np.dtype(whole.dtype)
+
+
+def _measured(table: Table, name: str) -> Profile:
+    profile = table.profiles[name]
+    if profile.span or not table.count or profile.dtype not in (np.int64, np.uint64):
+        return profile
+    firsts = range(0, table.count, _SURVEY_ROWS)
+    reads = (table.blocks(row, min(row + _SURVEY_ROWS, table.count), [name]) for row in firsts)
+    return merged((profile_of(block[name]) for read in reads for _, block in read), name)
 
 
 def _usable(values: Values, out: np.ndarray) -> bool:

@@ -26,6 +26,8 @@ from zvnumba.files.values import MAX_CATEGORIES, NO_ROWS, narrowest
 from zvnumba.store.backend import Backend
 
 _PIECE_BYTES = 1 << 23
+_FEWEST_PIECES = 8
+"""A small file is cut finer, so that several workers share it."""
 _PEEK_BYTES = 1 << 12
 _TOTALS = ("total", "totals", "grand total", "sum", "average")
 _FIRST_PIECES = 32
@@ -150,9 +152,10 @@ class _Job:
         file = self.file
         if file.addressable and self.window is None:
             first, size = file.mark + parser.dialect.start, file.backend.size(file.key) or 0
+            step = min(max(size // _FEWEST_PIECES, MAX_LINE), _PIECE_BYTES)
             pieces = [
-                _Piece(file.backend, file.key, first, start, min(start + _PIECE_BYTES, size))
-                for start in range(first, size, _PIECE_BYTES)
+                _Piece(file.backend, file.key, first, start, min(start + step, size))
+                for start in range(first, size, step)
             ]
             try:
                 return pieces, self._parse_in_two(parser, pieces)
@@ -173,7 +176,7 @@ class _Job:
             raise self._error(lines[fault.piece], fault) from None
 
     def _parse_in_two(self, parser: Parser, pieces: Sequence[_Piece]) -> list[Staged]:
-        early = _FIRST_PIECES if len(pieces) > 8 * _FIRST_PIECES else len(pieces)
+        early = _FIRST_PIECES if len(pieces) > 2 * _FIRST_PIECES else len(pieces)
         parts = self.parse(parser, pieces[:early])
         if early < len(pieces):
             worded = _worded(parts, parser.columns)

@@ -114,6 +114,11 @@ class TextFile:
         except UnicodeError as error:
             raise InputError(f"{self.name} is damaged or cut short: {error}.") from error
 
+    def head(self, size: int = _PROBE) -> bytes:
+        """Return the start of the `stream`, from `size` bytes of the file."""
+        with closing(self.stream(size)) as stream:  # type: ignore[type-var]
+            return next(stream, b"")
+
     def _checked(self, data: bytes) -> bytes:
         text = as_utf8(data)
         if text is not data:
@@ -134,7 +139,7 @@ class TextFile:
 def open_text(backend: Backend, key: str, name: str) -> TextFile:
     """Find out from its first bytes how a file is encoded; refuse one that is not text."""
     file = TextFile(backend, key, name, gzipped=backend.get(key, 0, 2) == b"\x1f\x8b")
-    head = _head(file)
+    head = file.head()
     marked = [(len(mark), encoding) for mark, encoding in _MARKS if head.startswith(mark)]
     if marked:
         file.mark, file.encoding = marked[0]
@@ -142,15 +147,10 @@ def open_text(backend: Backend, key: str, name: str) -> TextFile:
         even, odd = head[::2].count(0), head[1::2].count(0)
         if 20 * min(even, odd) < max(even, odd):
             file.encoding = "utf-16-le" if odd > even else "utf-16-be"
-    head = _head(file)
+    head = file.head()
     if b"\0" in head:
         raise InputError(f"{name} is not a text file: it holds zero bytes.")
     file.mac_lines = b"\r" in head[:-1] and b"\r\n" not in head and (
         head.count(b"\r") > head.count(b"\n")
     )  # fmt: skip
     return file
-
-
-def _head(file: TextFile) -> bytes:
-    with closing(file.stream(_PROBE)) as stream:  # type: ignore[type-var]
-        return next(stream, b"")

@@ -104,11 +104,15 @@ def sniff(file: TextFile, context: Context, *, points: bool) -> Dialect | None:
         lines = f"line {skipped[0].line}" if len(skipped) == 1 else f"{len(skipped)} lines"
         context.note(f"{name}: skipped {lines} of title or comment above the data.")
 
-    default, unnamed = None, ()
+    default = None
     if header is None or end is None:
         names = _without_header(data, file, context)
         if points and not context.position_columns:
             default = _leading(names, data, name, context)
+        # Columns at the end that are empty so far may fill later.
+        spare = range(len(names), min(MAX_COLUMNS, *(len(row.cells) for row in data)))
+        unnamed = tuple(f"column_{index + 1}" for index in spare)
+        names += unnamed
         start, line = data[0].start, data[0].line
     else:
         titles = _titles(header, data, name, context)
@@ -322,7 +326,7 @@ def _leading(
     firsts = [row.cells[0] for row in data]
     if len(names) > 3 and len(data) > 2:
         serial = all(map(str.isdecimal, firsts)) and all(
-            len(b) < 19 and int(b) - int(a[:19]) == 1 for a, b in pairwise(firsts)
+            len(b) < 19 and int(b) > int(a[:19]) for a, b in pairwise(firsts)
         )
         fractions = all(
             any(not row.cells[i].lstrip("-").isdecimal() for row in data if len(row.cells) > i)

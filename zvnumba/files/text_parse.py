@@ -27,6 +27,7 @@ csv = require("pyarrow.csv", "tables", "Reading a text table")
 LINE = "/line"
 """A column that holds each row's line in the piece, where rows and lines differ."""
 
+_PADDED = "\0(?:[ \t\x1a]|(?<=[ \t\x1a]\0))"
 _LF, _QUOTE = b'\n"'
 
 
@@ -75,7 +76,7 @@ class Parser:
             block, tally = self._parse_untidy(text)
         tally.legacy = text is not data
         for name, values in block.items():
-            if isinstance(values, Text) and any(word[:1] == "'" for word in values.words):
+            if isinstance(values, Text) and values.holds("\0'"):
                 block[name] = plain = Text(values.codes, [*map(unprotect, values.words)])
                 if plain.words != values.words:
                     tally.protected.append(name)
@@ -115,10 +116,9 @@ class Parser:
         if runs and b"\t" in data:
             return None
         for name, values in block.items():
-            if isinstance(values, Text):
-                marks = ("#", "//") if name == first else ()
-                if any(w != w.strip(" \t\x1a") or w.startswith(marks) for w in values.words):
-                    return None
+            untidy = f"{_PADDED}|\0(#|//)" if name == first else _PADDED
+            if isinstance(values, Text) and values.holds(untidy):
+                return None
             parsed = name in self.columns and name not in types
             if parsed and (runs or (name == first and not self.positions)):
                 lengths = np.diff(raw(single(table.column(name)), np.int32, 1))

@@ -47,6 +47,10 @@ class Text:
     def __getitem__(self, rows: slice) -> "Text":
         return Text(self.codes[rows], self.words)
 
+    def holds(self, pattern: str) -> bool:
+        """Tell whether `pattern` occurs in the words, each of which stands between two NULs."""
+        return re.search(pattern, "\0".join(["", *self.words, ""])) is not None
+
 
 Values = np.ndarray | Text
 """Text, or numbers `(N,)` or `(N, C)`. An absent float is NaN; other absent numbers are masked."""
@@ -73,6 +77,18 @@ class Profile:
 
 
 NO_ROWS = Profile(np.dtype("<f8"))
+
+
+def renumbered(codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return which of `count` words occur, and the codes into those alone. -1 stays."""
+    used = np.zeros(count + 1, bool)
+    used[codes] = True
+    kept = np.flatnonzero(used[:-1])
+    if len(kept) == count:
+        return kept, codes
+    numbers = np.full(count + 1, -1, np.int32)
+    numbers[kept] = np.arange(len(kept))
+    return kept, numbers[codes]
 
 
 def blanks(rows: int) -> np.ndarray:
@@ -149,10 +165,9 @@ def _factorised(array: np.ndarray, what: str) -> Values:
 
 def profile_of(values: Values) -> Profile:
     if isinstance(values, Text):
-        used = np.zeros(len(values.words) + 1, bool)
-        used[values.codes] = True
-        words = [values.words[code] for code in np.flatnonzero(used[:-1]).tolist()]
-        return Profile(None, gaps=bool(used[-1]), words=words)
+        kept, words = renumbered(values.codes, len(values.words))[0], values.words
+        words = words if len(kept) == len(words) else [words[code] for code in kept.tolist()]
+        return Profile(None, gaps=bool(values.codes.min(initial=0) < 0), words=words)
     gaps = isinstance(values, np.ma.MaskedArray)
     present = np.ma.compressed(values) if gaps else values
     span = None
@@ -165,9 +180,11 @@ def merged(profiles: Iterable[Profile], what: str) -> Profile:
     """Return the profile of all the rows. Its words are sorted and distinct."""
     words: set[str] = set()
     kinds, shapes, ends, gaps = set(), set(), list[int](), False
+    measured = True
     for profile in profiles:
         if not profile.blank:
             kinds.add(profile.dtype)
+            measured &= profile.span is not None
         shapes.add(profile.shape)
         ends.extend(profile.span or ())
         gaps |= profile.gaps
@@ -188,7 +205,7 @@ def merged(profiles: Iterable[Profile], what: str) -> Profile:
         raise InputError(f"{what} holds numbers in some rows and text in others.")
     span = (min(ends), max(ends)) if ends else None
     whole = Profile(np.result_type(*dtypes), shapes.pop(), gaps, span)
-    if len(dtypes) > 1 and span and all(dtype.kind != "f" for dtype in dtypes):
+    if len(dtypes) > 1 and measured and span and all(dtype.kind != "f" for dtype in dtypes):
         whole = replace(whole, dtype=narrowest(*span) or whole.dtype)
     if whole.dtype is not None and whole.dtype.kind == "f" and not whole.fits_float:
         raise InputError(f"{what} has integers too large to share a type with its other values.")
@@ -210,7 +227,7 @@ def column_for(name: str, profile: Profile) -> Column:
         dtype = dtype if dtype.kind == "f" else np.dtype("<f8")
     elif profile.gaps and profile.span:
         info = np.iinfo(dtype)
-        spare = [v for v in (-1, info.min, info.max) if not profile.span[0] <= v <= profile.span[1]]
+        spare = [v for v in (-1, info.max, info.min) if not profile.span[0] <= v <= profile.span[1]]
         missing = next((value for value in spare if value >= info.min), None)
         if missing is None:
             raise InputError(f"{name!r} has empty cells, and no integer is left to mark them.")
@@ -243,9 +260,8 @@ class Encoder:
     def _recoded(self, text: Text, dtype: np.dtype[Any]) -> np.ndarray:
         codes, words = text.codes, text.words
         if len(codes) < len(words):
-            used, codes = np.unique(codes, return_inverse=True)
-            codes = np.where(used[codes] < 0, -1, codes)
-            words = [words[code] for code in used.tolist()]
+            kept, codes = renumbered(codes, len(words))
+            words = [words[code] for code in kept.tolist()]
         if self.column.dtype.kind == "b":
             return np.array([word.casefold() == "true" for word in words], bool)[codes]
         table = np.fromiter(map(self._code_of.get, words, repeat(-1)), np.int64, len(words))
