@@ -62,5 +62,6 @@ def _convert(source: Path, header: laspy.LasHeader, lane: int, target: Path) -> 
             for start in range(0, count, _CACHED_ROWS):
                 split(slice(start, min(start + _CACHED_ROWS, count)))
             for name, values in columns.items():
-                cell = blosc.compress(values[:count], b"zstd", 1, blosc.SHUFFLE, _BLOCK_BYTES)
+                unit = 24 if name == "vertices" else values.itemsize
+                cell = blosc.compress(values[:count], b"zstd", 1, blosc.SHUFFLE, _BLOCK_BYTES, unit)
                 (target / f"{name}.{first}").write_bytes(cell)

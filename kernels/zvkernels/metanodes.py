@@ -17,15 +17,31 @@ def group_sums(
 
     If `counts` has rows, NaNs are left out and it gets the number of values added.
     """
-    direct, skip = len(order) == 0, len(counts) > 0
+    direct, skip, width = len(order) == 0, len(counts) > 0, values.shape[1]
     for group in range(len(starts) - 1):
-        for channel in range(values.shape[1]):
-            total, count = sums[group, channel], 0
-            for i in range(np.uint64(starts[group]), np.uint64(starts[group + 1])):
-                value = values[i if direct else np.uint64(order[i]), channel]
-                if value == value or not skip:
-                    total += value
-                    count += 1
+        first, stop = np.uint64(starts[group]), np.uint64(starts[group + 1])
+        if direct and width == 3 and not skip:
+            # Positions and colours: three sums at once hide each other's latency.
+            x, y, z = sums[group, 0], sums[group, 1], sums[group, 2]
+            for i in range(first, stop):
+                x, y, z = x + values[i, 0], y + values[i, 1], z + values[i, 2]
+            sums[group, 0], sums[group, 1], sums[group, 2] = x, y, z
+            continue
+        for channel in range(width):
+            total, count = sums[group, channel], np.int64(stop - first)
+            if direct:
+                for i in range(first, stop):
+                    total += values[i, channel]
+            else:
+                for i in range(first, stop):
+                    total += values[np.uint64(order[i]), channel]
+            if skip and total != total:
+                total, count = sums[group, channel], 0
+                for i in range(first, stop):
+                    value = values[i if direct else np.uint64(order[i]), channel]
+                    if value == value:
+                        total += value
+                        count += 1
             sums[group, channel] = total
             if skip:
                 counts[group, channel] = count
@@ -70,6 +86,36 @@ def tally(
         for entry in range(first, end):
             code = np.uint64(entries[entry, 0])
             entries[entry, 1], table[code] = table[code], 0
+        sizes[group] = end - first
+    return np.int64(end)
+
+
+@kernel
+def tally_few(
+    codes: np.ndarray, low: int, starts: np.ndarray, sizes: np.ndarray, entries: np.ndarray
+) -> int:
+    """As `tally`, for uint8 `codes` in `[low, low + 8)` as they lie; entries ascend.
+
+    The eight counts are the bytes of one register, so no row waits for the one before.
+    """
+    end = np.uint64(0)
+    for group in range(len(starts) - 1):
+        first, stop = end, starts[group + 1]
+        if stop - starts[group] < 256:
+            lanes = 0
+            for i in range(np.uint64(starts[group]), np.uint64(stop)):
+                lanes += 1 << (((codes[i] - low) << 3) & 63)
+            for lane in range(8):
+                count = (lanes >> (8 * lane)) & 255
+                entries[end, 0], entries[end, 1] = low + lane, count
+                end += np.uint64(count > 0)
+        else:
+            for code in range(low, low + 8):
+                count = 0
+                for i in range(np.uint64(starts[group]), np.uint64(stop)):
+                    count += codes[i] == code
+                entries[end, 0], entries[end, 1] = code, count
+                end += np.uint64(count > 0)
         sizes[group] = end - first
     return np.int64(end)
 

@@ -160,11 +160,13 @@ def unpack(
 
     Unless `positions` is negative, decoded positions go to that byte offset as (rows, D). Each
     row of `moves` copies a word of every record: (its offset, its size of 1, 2, 4 or 8, offset in
-    `out`, stride there, shift, mask). The last two pick bits from single bytes.
+    `out`, stride there, shift, mask). The last two pick bits for columns of one byte. Records
+    have at least eight bytes.
     """
     size, ndim = form[0], affine.shape[1]
     places = np.empty(_BLOCK, np.int64)
     values = np.empty(_BLOCK, np.float64)
+    words = np.empty(_BLOCK, np.int64)
     for first in range(0, len(order), _BLOCK):
         count = min(_BLOCK, len(order) - first)
         for i in range(count):
@@ -178,23 +180,36 @@ def unpack(
             else:
                 for i in range(count):
                     store(out, positions + 8 * (at + i * ndim), values[i])
+        loaded = -8
         for move in range(len(moves)):
             offset, word, stride = moves[move, 0], moves[move, 1], moves[move, 3]
             to = moves[move, 2] + first * stride
-            if word == 1:
-                shift, mask = moves[move, 4], moves[move, 5]
-                for i in range(count):
-                    byte = load(records, places[i] + offset, np.uint8)
-                    store(out, to + i * stride, np.uint8((byte >> shift) & mask))
-            elif word == 2:
-                for i in range(count):
-                    store(out, to + i * stride, load(records, places[i] + offset, np.uint16))
-            elif word == 4:
-                for i in range(count):
-                    store(out, to + i * stride, load(records, places[i] + offset, np.uint32))
-            else:
+            if word == 8:
                 for i in range(count):
                     store(out, to + i * stride, load(records, places[i] + offset, np.uint64))
+                continue
+            # Neighbouring fields share one fetch of eight bytes, and leave it in vector loops.
+            if offset < loaded or offset + word > loaded + 8:
+                loaded = min(offset, size - 8)
+                for i in range(count):
+                    words[i] = load(records, places[i] + loaded, np.int64)
+            shift = 8 * (offset - loaded)
+            if word == stride == 1:
+                shift, mask = shift + moves[move, 4], moves[move, 5]
+                for i in range(count):
+                    store(out, to + i, np.uint8((words[i] >> shift) & mask))
+            elif word == stride == 2:
+                for i in range(count):
+                    store(out, to + 2 * i, np.uint16(words[i] >> shift))
+            elif word == 1:
+                for i in range(count):
+                    store(out, to + i * stride, np.uint8(words[i] >> shift))
+            elif word == 2:
+                for i in range(count):
+                    store(out, to + i * stride, np.uint16(words[i] >> shift))
+            else:
+                for i in range(count):
+                    store(out, to + i * stride, np.uint32(words[i] >> shift))
 
 
 @kernel

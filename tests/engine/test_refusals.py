@@ -73,7 +73,7 @@ def test_a_store_is_replaced_only_when_asked_and_only_by_a_whole_one(tmp_path):
     store = tmp_path / "store"
     zn.write_points(store, POSITIONS, attributes=ATTRIBUTES, levels=2)
     before = contents(store)
-    with pytest.raises(zn.StoreError, match="exists already.*--overwrite"):
+    with pytest.raises(zn.StoreError, match=r"exists already.*--overwrite"):
         zn.write_points(store, POSITIONS[:5])
     spoiled = terrain(200_000)[0]
     spoiled[-1] = np.nan
@@ -117,7 +117,7 @@ def test_too_little_disk(tmp_path, monkeypatch):
 
 def test_a_cell_past_the_formats_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(blosc, "MAX_BUFFERSIZE", 40_000)
-    with pytest.raises(zn.OptionError, match="in one cell.*smaller --chunk-shape"):
+    with pytest.raises(zn.OptionError, match=r"in one cell.*smaller --chunk-shape"):
         zn.write_points(tmp_path / "store", POSITIONS + 100, chunk_shape=1000)
     assert not (tmp_path / "store").exists()
 

@@ -44,6 +44,17 @@ def test_tally_leaves_its_table_clean(seed, labels):
     assert not table.any()
 
 
+@given(seed=SEEDS, low=st.sampled_from([0, 3, 248]), labels=st.integers(1, 8))
+def test_tally_few_counts_small_and_large_groups(seed, low, labels):
+    rng = np.random.default_rng(seed)
+    starts = np.cumsum([0, *rng.permutation([1, 2, 40, 255, 256, 900])])
+    codes = (low + rng.integers(0, labels, starts[-1])).astype("u1")
+    sizes, entries = np.diff(starts), np.empty((len(codes) + 1, 2), "i8")
+    used = metanodes.tally_few(codes, low, starts, sizes, entries)
+    found = np.column_stack([np.repeat(np.arange(len(sizes)), sizes), entries[:used]])
+    assert_array_equal(found, twins.tallies(codes, starts))
+
+
 def column_of(rng, dtype, rows):
     """Return two channels of few distinct values, the extremes of the type among them."""
     dtype = np.dtype(dtype)
@@ -68,7 +79,10 @@ def test_merged_partials_equal_one_exact_aggregate(mode, dtype, seed, ndim):
         values = values >> values.dtype.type(9)
     positions = rng.normal(5e6, 10, (200, ndim))
     rules = partials.rules_for([Column("v", values.dtype, (2,))], {"v": mode})
-    halves = [partials.reduce(rules, keys[s], positions[s], {"v": values[s]}) for s in np.split(np.arange(200), 2)]
+    halves = [
+        partials.reduce(rules, keys[s], positions[s], {"v": values[s]})
+        for s in np.split(np.arange(200), 2)
+    ]
     table = tables.concatenate(halves)
     table = tables.concatenate([part for _, part in partials.split(table, table["key"] % 3)])
     for _ in range(2):
@@ -84,7 +98,9 @@ def test_merged_partials_equal_one_exact_aggregate(mode, dtype, seed, ndim):
         assert_array_equal(found[row], np.array(expected, object).astype(found.dtype))
 
 
-@pytest.mark.parametrize(("mode", "expected"), [("mode", [2, -1]), ("min", [0, -1]), ("max", [2, -1]), ("count", [3, 0])])
+@pytest.mark.parametrize(
+    ("mode", "expected"), [("mode", [2, -1]), ("min", [0, -1]), ("max", [2, -1]), ("count", [3, 0])]
+)
 def test_missing_text_counts_only_where_there_is_nothing_else(mode, expected):
     column = Column("gene", np.dtype("i1"), categories=("a", "b", "c"), missing=-1)
     rules = partials.rules_for([column], {"gene": mode})

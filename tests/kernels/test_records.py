@@ -16,7 +16,12 @@ KINDS = {
     records.INT64: "<i8",
     records.UINT64: "<u8",
 }
-CASES = {"seed": SEEDS, "rows": ROWS, "ndim": st.integers(2, 4), "kind": st.sampled_from(list(KINDS))}
+CASES = {
+    "seed": SEEDS,
+    "rows": ROWS,
+    "ndim": st.integers(2, 4),
+    "kind": st.sampled_from(list(KINDS)),
+}
 
 
 def make(seed, rows, ndim, kind, step=0.0, narrow=False):
@@ -68,7 +73,11 @@ def test_one_bad_coordinate_shows_in_the_bounds(bad):
 @given(**CASES)
 def test_bin_numbers_clamp_and_count_strays(seed, rows, ndim, kind):
     table, form, affine, positions = make(seed, rows, ndim, kind)
-    side, corner, bins = np.array([2.0, 0.7, 4, 1])[:ndim], np.full(ndim, -5), np.arange(9, 9 + ndim)
+    side, corner, bins = (
+        np.array([2.0, 0.7, 4, 1])[:ndim],
+        np.full(ndim, -5),
+        np.arange(9, 9 + ndim),
+    )
     out = np.empty(rows, "i4")
     strays = records.bin_numbers(table.view("u1"), form, affine, side, corner, bins, out)
     assert_array_equal(out, twins.bin_numbers(positions, side, corner, bins))

@@ -20,7 +20,9 @@ def test_counting_sort_is_stable(seed, rows, size):
     assert_array_equal(starts, expected[1])
 
 
-@given(seed=SEEDS, rows=ROWS, bits=st.lists(st.sampled_from([0, 1, 5, 31, 63]), min_size=1, max_size=5))
+@given(
+    seed=SEEDS, rows=ROWS, bits=st.lists(st.sampled_from([0, 1, 5, 31, 63]), min_size=1, max_size=5)
+)
 def test_order_rows_and_run_starts(seed, rows, bits):
     rng = np.random.default_rng(seed)
     keys = np.column_stack([rng.integers(-(2**b), 2**b - 1, rows, endpoint=b > 0) for b in bits])
@@ -45,7 +47,9 @@ def test_occupied_bins_unravel_in_c_order(seed, ndim, rows):
     rng = np.random.default_rng(seed)
     bins, corner = rng.integers(1, 7, ndim), rng.integers(-(2**40), 2**40, ndim)
     numbers = rng.integers(0, bins.prod(), rows)
-    coordinates, kept = binning.occupied_bins(twins.counting_sort(numbers, bins.prod())[1], corner, bins)
+    coordinates, kept = binning.occupied_bins(
+        twins.counting_sort(numbers, bins.prod())[1], corner, bins
+    )
     used, counts = np.unique(numbers, return_counts=True)
     assert_array_equal(coordinates, np.column_stack(np.unravel_index(used, bins)) + corner)
     assert_array_equal(kept, np.r_[0, np.cumsum(counts)])

@@ -32,19 +32,31 @@ def contents(store):
     return {str(path.relative_to(store)): path.read_bytes() for path in files}
 
 
+def read(store, level=0):
+    """Return a level with its text as fixed-length strings."""
+    points = zn.read_points(store, level=level)
+    attributes = {
+        name: np.array(values.tolist()) if values.dtype.kind in "OT" else values
+        for name, values in points.attributes.items()
+    }
+    return SimpleNamespace(positions=points.positions, attributes=attributes)
+
+
 def assert_holds(store, positions, attributes=None):
     expected = SimpleNamespace(positions=positions, attributes=attributes or {})
-    assert_same_points(zn.read_points(store), expected)
+    assert_same_points(read(store), expected)
 
 
 def assert_pyramid(result, modes):
     """Check every coarse level of a build against a group-by of its level 0."""
-    fine, base = zn.read_points(result.store), result.levels[0]
+    fine, base = read(result.store), result.levels[0]
     assert set(modes) == set(fine.attributes)
+    base_bins, homes = np.unique(_bins(fine, base), axis=0, return_inverse=True)
     for level in result.levels[1:]:
         ratio = np.rint(np.divide(level.bin_shape, base.bin_shape)).astype(int)
-        bins, groups = np.unique(_bins(fine, base) // ratio, axis=0, return_inverse=True)
-        coarse = zn.read_points(result.store, level=level.index)
+        bins, groups = np.unique(base_bins // ratio, axis=0, return_inverse=True)
+        groups = groups[homes]
+        coarse = read(result.store, level.index)
         found, order = np.unique(_bins(coarse, level), axis=0, return_index=True)
         assert level.vertex_count == len(coarse.positions) == len(bins)
         assert_array_equal(found, bins)

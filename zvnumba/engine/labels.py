@@ -39,20 +39,31 @@ def tally(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each group's number of distinct values, and their (rank, count) rows end to end."""
     small = values.dtype.kind == "u" and values.itemsize <= 2
-    codes, names, size = _codes(np.ascontiguousarray(values) if small else rank(values))
-    if size == 1:
-        only = np.zeros_like(counts) if names is None else np.full_like(counts, names[0])
-        return np.ones_like(counts), np.column_stack([only, counts])
-    sizes, entries = np.empty_like(counts), buffers.reuse("tally", (len(codes) + 1, 2), np.int64)
+    ranks = np.ascontiguousarray(values) if small else rank(values)
+    low, high = _ends(ranks)
+    if low == high:
+        return _alike(low, counts)
+    sizes, entries = np.empty_like(counts), buffers.reuse("tally", (len(ranks) + 1, 2), np.int64)
+    if ranks.itemsize == 1 and high - low < 8 and not len(order):
+        return sizes, entries[: metanodes.tally_few(ranks, low, starts, sizes, entries)].copy()
+    codes, names, size = _codes(ranks, low, high)
     used = metanodes.tally(codes, order, starts, np.zeros(size, np.int64), sizes, entries)
     return sizes, _named(entries[:used], names)
 
 
 def merge(
-    sizes: np.ndarray, entries: np.ndarray, order: np.ndarray, starts: np.ndarray
+    sizes: np.ndarray,
+    entries: np.ndarray,
+    order: np.ndarray,
+    starts: np.ndarray,
+    totals: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Join the lists of each group of rows."""
-    codes, names, size = _codes(entries[:, 0].copy())
+    """Join the lists of each group of rows, whose counts add up to `totals`."""
+    ranks = entries[:, 0].copy()
+    low, high = _ends(ranks)
+    if low == high:
+        return _alike(low, totals)
+    codes, names, size = _codes(ranks, low, high)
     merged = np.empty(len(starts) - 1, np.int64)
     out = buffers.reuse("tally", (len(codes) + 1, 2), np.int64)
     table, counts = np.zeros(size, np.int64), entries[:, 1].copy()
@@ -62,15 +73,25 @@ def merge(
 
 def modes(sizes: np.ndarray, entries: np.ndarray, column: Column) -> np.ndarray:
     """Return each list's most frequent rank. NaN and missing text win only when alone."""
+    if len(entries) == len(sizes):
+        return entries[:, 0]
     absent = TOP if column.dtype.kind == "f" else column.missing
     return metanodes.modes(sizes, entries, absent is not None, absent or 0)
 
 
-def _codes(ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, int]:
+def _ends(ranks: np.ndarray) -> tuple[int, int]:
+    return (int(ranks.min()), int(ranks.max())) if len(ranks) else (0, 0)
+
+
+def _alike(only: int, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lists of a column that holds one value, as most flags of a scan do."""
+    entries = np.empty((len(counts), 2), np.int64)
+    entries[:, 0], entries[:, 1] = only, counts
+    return np.ones(len(counts), np.int64), entries
+
+
+def _codes(ranks: np.ndarray, low: int, high: int) -> tuple[np.ndarray, np.ndarray | None, int]:
     """Return small codes for `ranks`, the rank of each code unless they are equal, and a bound."""
-    low, high = (int(ranks.min()), int(ranks.max())) if len(ranks) else (0, 0)
-    if low == high and ranks.itemsize < 8:
-        return ranks, np.array([low]), 1
     if low >= 0 and high < _DIRECT:
         return ranks, None, high + 1
     if high - low < _DIRECT:

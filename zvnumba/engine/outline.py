@@ -35,7 +35,7 @@ class Outline:
         if options.draco and schema.geometry != "mesh":
             raise OptionError(f"--draco compresses meshes, and {source.name} holds none.")
         shard = options.shard and per_axis(options.shard, ndim, "--shard")
-        self.encoding = Encoding(options.compressor or "zstd", shard or None, options.compact)
+        self.encoding = Encoding(options.compressor or "zstd", shard or None)
         self.objects: LevelZero | None = None
         if schema.has_objects:
             self.objects = levels.topology().prepare(job, source)

@@ -130,7 +130,8 @@ def merge(table: Table, keys: np.ndarray) -> Table:
             merged[name] = metanodes.group_minima(values, order, starts)
         elif name[0] == "#":
             lists = f"@{name[1:]}"
-            merged[name], merged[lists] = labels.merge(values, table[lists], order, starts)
+            totals = merged[COUNT][:, 0]
+            merged[name], merged[lists] = labels.merge(values, table[lists], order, starts, totals)
     return merged
 
 
@@ -222,6 +223,8 @@ def _integer_total(
         if ((high < limits.min) | (high > limits.max)).any():
             raise OptionError(f"--agg {name}=sum overflows 64 bits; use mean instead.")
         return (high << 32) + low
+    if dtype.itemsize <= 2 and counts.max(initial=0) < 2**32:
+        return np.rint(low / counts)  # float64 is fine enough to tell a half from its neighbours.
     upper = 0
     if high is not None:
         quotient, rest = np.divmod(high, counts)

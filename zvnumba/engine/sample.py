@@ -5,7 +5,7 @@ is settled afterwards from exact counts. The sample depends on the input alone.
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -35,14 +35,18 @@ class Sample:
     windows: np.ndarray
     complete: bool
 
-    @property
-    def extent(self) -> np.ndarray:
-        """The size of the data on each axis, strays aside."""
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """The least and greatest coordinates, strays aside, as (2, D)."""
         ordered = np.sort(self.positions, axis=0)
         trim = len(ordered) // 100
+        inner = ordered[[trim, -1 - trim]]
+        return np.where(inner[1] > inner[0], inner, ordered[[0, -1]])
+
+    @property
+    def extent(self) -> np.ndarray:
         with np.errstate(over="ignore"):
-            inner, whole = ordered[-1 - trim] - ordered[trim], ordered[-1] - ordered[0]
-        return np.minimum(np.where(inner > 0, inner, whole), 1e300)
+            return np.minimum(self.ends[1] - self.ends[0], 1e300)
 
     def aspect(self, axes: tuple[Axis, ...]) -> np.ndarray:
         """Return, as powers of two, the lengths that count as equal along the axes."""
@@ -86,6 +90,9 @@ class Sample:
     def _shape_for(self, wanted: float, unit: np.ndarray, fixed: bool) -> np.ndarray:
         """Halve cells until about `wanted` are occupied, extrapolating where the sample thins."""
         extent = _power_above(np.maximum(self.extent / unit, 2.0**-900))
+        # A cell border through a flat scan would cut its rows into short runs.
+        cut = np.diff(np.floor(self.ends / (unit * extent)), axis=0)[0] > 0
+        extent = np.where(cut, 2 * extent, extent)
         finest = np.maximum(
             _power_above(np.abs(self.positions).max(axis=0) / unit + 1e-280) / 2**40, fixed
         )

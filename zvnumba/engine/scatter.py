@@ -25,6 +25,7 @@ _GAP_BYTES = 1 << 16
 """Reading this much more costs about as much as starting another read."""
 _MOST_REREAD = 6
 """Runs are listed while gathering them would read at most this many times their size."""
+_JUDGED_RUNS = 1 << 13
 
 
 @dataclass(frozen=True)
@@ -230,6 +231,8 @@ class _SortSlab:
     def _lie_together(self, runs: np.ndarray, cells: np.ndarray, count: int) -> bool:
         if len(runs) > count // 4 + 1:
             return False
+        runs, cells = runs[:_JUDGED_RUNS], cells[:_JUDGED_RUNS]
+        count = int(runs[:, 1].sum())
         # Four cells along each axis stand in for the chunk, which is not known yet.
         ordered = runs.take(order_rows(cells >> 2), axis=0)
         gaps = (ordered[1:, 0] - ordered[:-1].sum(axis=1)).view(np.uint64)

@@ -35,15 +35,10 @@ _MAX_EXPANSION = 1 << 15
 
 @dataclass(frozen=True)
 class Encoding:
-    """How the cells of a level are stored.
-
-    `shard` is the shape of a shard in chunks. `row_typesize` shuffles positions by whole rows,
-    which suits positions snapped to a binary grid.
-    """
+    """How the cells of a level are stored. `shard` is the shape of a shard in chunks."""
 
     compressor: str = "zstd"
     shard: tuple[int, ...] | None = None
-    row_typesize: bool = False
 
     def __post_init__(self) -> None:
         if self.compressor not in COMPRESSORS:

@@ -139,7 +139,7 @@ class LevelReader:
         settings.pop("crc32c", None)
         blosc = settings.get("blosc", {})
         name = "lz4" if blosc.get("cname") == "lz4" else "zstd" if settings else "none"
-        return Encoding(name, shard, blosc.get("typesize") == self.dtype.itemsize * self.root.ndim)
+        return Encoding(name, shard)
 
     @cached_property
     def stored_columns(self) -> tuple[Column, ...]:

@@ -75,8 +75,8 @@ class LevelWriter(Folder):
 
     def typesize(self, array: CellArray) -> int:
         """Return the unit, in bytes, by which the cells of `array` are shuffled."""
-        by_row = array.path == "vertices" and self.encoding.row_typesize
-        return array.dtype.itemsize * (self.root.ndim if by_row else 1)
+        # Whole rows keep the axes apart, and each axis compresses better alone.
+        return array.dtype.itemsize * (self.root.ndim if array.path == "vertices" else 1)
 
     @contextmanager
     def cells(self) -> Iterator["CellBatch"]:
