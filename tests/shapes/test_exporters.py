@@ -75,7 +75,10 @@ def test_a_level_or_a_box_of_tracts_in_every_type(data, store, export, choice):
     assert_array_equal(arrays["offsets"], expected.offsets)
     assert_array_equal(arrays["dpv/fa"], expected.attributes["fa"])
     members = expected.groups[list(expected.group_attributes["name"]).index("CC")]
-    assert sorted(arrays["groups/CC"]) == list(np.flatnonzero(np.isin(expected.objects, members)))
+    # The sample names five streamlines twice in this group, and so must the export.
+    assert (len(members), len(set(members))) == (34, 29)
+    rows = [row for member in members for row in np.flatnonzero(expected.objects == member)]
+    assert rows and arrays["groups/CC"].tolist() == rows
 
 
 def test_what_a_tract_file_cannot_hold_is_reported(tmp_path, store, export):

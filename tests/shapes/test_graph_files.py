@@ -61,6 +61,7 @@ def test_a_folder_gives_an_object_for_each_file(data, tmp_path):
         "n,type,X,Y,Z,radius,parent\n" + FOREST.replace(" ", ","),
         FOREST.replace(" ", ";").replace(".", ","),
         FOREST.replace(".", ","),
+        FOREST.replace("\n", "\n\ufeff"),
     ],
 )
 def test_gaps_any_order_and_several_roots_however_they_are_spelled(swc, content):
@@ -104,6 +105,11 @@ def test_a_bad_node_is_named(swc, more, message):
         swc(FOREST + more)
 
 
+def test_a_title_that_is_no_comment_is_named(swc):
+    with pytest.raises(InputError, match="line 1: 'Traced' is not a number"):
+        swc("Traced by hand in the spring of last year\n" + FOREST)
+
+
 @pytest.mark.parametrize(
     "edges",
     [
@@ -133,6 +139,20 @@ def test_text_ids_objects_and_link_attributes(graph, tmp_path):
     assert loaded.link_text("kind") == ["gap", "axon"]
 
 
+def test_accents_match_however_they_are_stored(graph):
+    joined, apart = "Zo\u00eb", "Zoe\u0308"
+    for node, end in [(joined, apart), (apart, joined)]:
+        loaded = graph(f"id,x,y\na,0,0\n{node},1,1\n", f"source,target\n{end},a\n")
+        assert loaded.links.rows.tolist() == [[1, 0]]
+    both = graph(f"id,x,y\n{joined},0,0\n{apart},1,1\n", f"source,target\n{apart},{joined}\n")
+    assert both.links.rows.tolist() == [[1, 0]]
+
+
+def test_a_table_without_edges_is_reported(graph):
+    loaded = graph(NODES, "source,target\n")
+    assert loaded.links.rows.shape == (0, 2) and "edges.csv holds no edges" in loaded.notes
+
+
 def test_without_ids_edges_name_rows(graph):
     loaded = graph("x,y\n0,0\n1,1\n", "source,target\n1,0\n")
     assert loaded.links.rows.tolist() == [[1, 0]]
@@ -154,7 +174,9 @@ def test_ids_beyond_float_precision_stay_apart(graph):
     ("nodes", "edges", "message"),
     [
         (NODES, "source,target\n10,30\n10,11\n", r"edges\.csv, line 3: the end 11 is the id of no"),
-        (NODES, "source,target\n10,30\n10,\n", r"edges\.csv, line 3: the end nan"),
+        (NODES, "source,target\n10,30\n10,\n", r"edges\.csv, line 3: 'target' has no value"),
+        ("id,x,y\np,0,0\n", "u,v\np,p\n,p\n", r"edges\.csv, line 3: 'u' has no value"),
+        (NODES, "", r"edges\.csv is empty"),
         (NODES + "10,1,1,1,1\n", "u,v\n10,30\n", r"nodes\.csv, line 5: id 10 is repeated.*line 3"),
         (NODES + ",1,1,1,1\n", "u,v\n10,30\n", r"nodes\.csv, line 5: 'id' has no value"),
         ("x,y\n0,0\n", "u,v\n0,1\n", r"edges\.csv, line 2: node index 1 is out of range"),

@@ -157,6 +157,16 @@ def test_ply_face_properties_follow_their_triangles(tmp_path, form):
     assert "strip" in loaded.notes
 
 
+@pytest.mark.parametrize(
+    ("end", "encoding"), [("\r\n", "utf-16"), ("\r", "ascii"), ("\r\n", "utf-8-sig")]
+)
+def test_ascii_ply_as_editors_save_it(load, end, encoding):
+    text = PLY + "3 2 1 0\n"
+    clean, saved = load("a.ply", text), load("b.ply", text.replace("\n", end).encode(encoding))
+    assert_array_equal(saved.positions, clean.positions)
+    assert saved.links.rows.tolist() == [[0, 1, 2], [2, 1, 0]]
+
+
 def test_binary_ply_cut_inside_its_faces(load):
     raw = trimesh.creation.box().export(file_type="ply")
     with pytest.raises(InputError, match=r"a\.ply is truncated.* 11 of the 12"):

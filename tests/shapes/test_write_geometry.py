@@ -1,10 +1,12 @@
 """The array writers: what they take comes back, and what is wrong is named."""
 
+import json
 import re
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
+import pyproj
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -45,6 +47,16 @@ def test_paths_in_any_id_order_keep_their_data(store, form):
     assert [group.tolist() for group in found.groups] == [[9], [4, 2]]
     assert found.group_attributes["name"].tolist() == ["odd", "even"]
     assert zn.list_resolution_levels(zn.open_store(store)) == [0]
+
+
+@pytest.mark.parametrize(
+    ("writer", "arrays"),
+    [("write_polylines", [PATHS]), ("write_mesh", [POINTS, [[0, 1, 2]]])],
+)
+def test_a_coordinate_system_is_recorded(store, writer, arrays):
+    getattr(zn, writer)(store, *arrays, crs="EPSG:2154")
+    root = json.loads((store / "zarr.json").read_text())["attributes"]
+    assert pyproj.CRS(root["zarr_vectors"]["crs"]).to_epsg() == 2154
 
 
 def test_lines_take_paired_or_flat_attributes(store):

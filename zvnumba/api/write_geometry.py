@@ -7,18 +7,19 @@ have a row per path, or else per distinct object id in ascending order. `groups`
 a sequence, or a mapping keyed by names or by 0, 1, ...; `group_attributes` have a row per group.
 A fragment attribute has a row per object, which all its fragments take, or is a mapping from
 each chunk's coordinates to a row per fragment, which needs `chunk_shape`.
+`axes` and `crs` are as for `write_points`.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
-from zvnumba.api.build import BuildResult, build
-from zvnumba.errors import OptionError
+from zvnumba.api.build import BuildResult, write_source
+from zvnumba.api.options import WriteOptions
 from zvnumba.files import geometry_arrays
 from zvnumba.files.objects import Attributes, FragmentAttributes, Groups
-from zvnumba.files.source import Source
+from zvnumba.files.point_arrays import in_system
 
 
 def write_lines(
@@ -32,7 +33,8 @@ def write_lines(
     groups: Groups | None = None,
     group_attributes: Attributes | None = None,
     axes: Sequence[Any] | None = None,
-    **options: Any,
+    crs: Any = None,
+    **options: Unpack[WriteOptions],
 ) -> BuildResult:
     """Write `(M, 2, D)` endpoints as M objects, numbered from 0 unless `object_ids` names them.
 
@@ -48,7 +50,7 @@ def write_lines(
         group_attributes=group_attributes,
         axes=axes,
     )
-    return _write(source, store, options)
+    return write_source(in_system(source, crs, axes), store, dict(options))
 
 
 def write_polylines(
@@ -64,7 +66,8 @@ def write_polylines(
     groups: Groups | None = None,
     group_attributes: Attributes | None = None,
     axes: Sequence[Any] | None = None,
-    **options: Any,
+    crs: Any = None,
+    **options: Unpack[WriteOptions],
 ) -> BuildResult:
     """Write paths, one object each, as the `geometry` "polyline" or "streamline".
 
@@ -83,7 +86,7 @@ def write_polylines(
         group_attributes=group_attributes,
         axes=axes,
     )
-    return _write(source, store, options)
+    return write_source(in_system(source, crs, axes), store, dict(options))
 
 
 def write_graph(
@@ -99,7 +102,8 @@ def write_graph(
     groups: Groups | None = None,
     group_attributes: Attributes | None = None,
     axes: Sequence[Any] | None = None,
-    **options: Any,
+    crs: Any = None,
+    **options: Unpack[WriteOptions],
 ) -> BuildResult:
     """Write nodes and `(M, 2)` edges, given as rows of `positions`; their direction is kept.
 
@@ -117,7 +121,7 @@ def write_graph(
         group_attributes=group_attributes,
         axes=axes,
     )
-    return _write(source, store, options)
+    return write_source(in_system(source, crs, axes), store, dict(options))
 
 
 def write_skeleton(
@@ -133,7 +137,8 @@ def write_skeleton(
     groups: Groups | None = None,
     group_attributes: Attributes | None = None,
     axes: Sequence[Any] | None = None,
-    **options: Any,
+    crs: Any = None,
+    **options: Unpack[WriteOptions],
 ) -> BuildResult:
     """Write trees: `parents` holds the row of each node's parent, or -1 for a root.
 
@@ -152,7 +157,7 @@ def write_skeleton(
         group_attributes=group_attributes,
         axes=axes,
     )
-    return _write(source, store, options)
+    return write_source(in_system(source, crs, axes), store, dict(options))
 
 
 def write_mesh(
@@ -168,7 +173,8 @@ def write_mesh(
     groups: Groups | None = None,
     group_attributes: Attributes | None = None,
     axes: Sequence[Any] | None = None,
-    **options: Any,
+    crs: Any = None,
+    **options: Unpack[WriteOptions],
 ) -> BuildResult:
     """Write vertices and `(M, L)` faces of any one width from 3; their winding is kept.
 
@@ -186,14 +192,4 @@ def write_mesh(
         group_attributes=group_attributes,
         axes=axes,
     )
-    return _write(source, store, options)
-
-
-def _write(source: Source, store: Any, options: dict[str, Any]) -> BuildResult:
-    objects = source.objects()
-    for key, values in objects.fragment_attributes.items() if objects else ():
-        if isinstance(values, dict) and options.get("chunk_shape") is None:
-            raise OptionError(f"fragment attribute {key!r} is keyed by chunk: give chunk_shape.")
-    if options.get("ratios") is None:
-        options.setdefault("levels", 0)
-    return build(source, store, **options)
+    return write_source(in_system(source, crs, axes), store, dict(options))

@@ -18,7 +18,7 @@ from zvnumba.export.request import ExportRequest
 from zvnumba.files import las_header as spec
 from zvnumba.files.las_crs import write_crs
 from zvnumba.files.las_header import Record
-from zvnumba.files.las_points import FIRST_MODERN_FORMAT, integer_positions, standard_slots
+from zvnumba.files.las_points import FIRST_MODERN_FORMAT, Slot, integer_positions, standard_slots
 from zvnumba.files.names import distinct
 from zvnumba.format.schema import Column, Schema
 
@@ -26,6 +26,9 @@ _REACH = 2**31 - 1
 _FINEST_SCALE = -9
 _BLOCK_ROWS = 200_000
 """Records packed at a time: a few LAZ chunks, which are compressed in parallel."""
+_CHUNK_ROWS = 50_000
+_CHANNELS_APART = (9, 10)
+"""lazrs 0.8 garbles these formats' waveform fields once the scanner channel changes in a chunk."""
 
 
 class _Misfit(Exception):
@@ -67,10 +70,10 @@ class _Writer:
     def write(self, file: BinaryIO) -> None:
         header, records = self._describe()
         size = int(header["header_size"])
-        laz = None
+        laz, by_channel = None, self._fields.point_format in _CHANNELS_APART
         if self._request.path.suffix.lower() == ".laz":
             spare = self._fields.size - max(slot.end for slot in self._slots.values())
-            laz = lazrs.LazVlr.new_for_compression(self._fields.point_format, spare)
+            laz = lazrs.LazVlr.new_for_compression(self._fields.point_format, spare, by_channel)
             records.append(Record(*spec.LASZIP, "LASzip", laz.record_data()))
             header["point_format"] |= spec.COMPRESSED_BIT
         leading = [record.to_bytes() for record in records if not record.extended]
@@ -80,9 +83,11 @@ class _Writer:
             file.write(b"\xdd\xcc")  # LAS 1.0 marks the start of the points.
         header["vlr_count"], header["data_start"] = len(leading), file.tell()
         if laz is None:
-            file.writelines(block.data for block in self._blocks())
+            file.writelines(block.reshape(-1).data for block in self._blocks())
         else:
-            _compress(file, laz, self._blocks())
+            _compress(
+                file, laz, self._blocks(), self._slots["scanner_channel"] if by_channel else None
+            )
         if trailing:
             header["evlr_count"], header["evlr_start"] = len(trailing), file.seek(0, 2)
             file.writelines(trailing)
@@ -186,7 +191,7 @@ class _Writer:
         returns = self._slots["return_number"].unpack(records, np.empty(len(records), np.uint8))
         self._returns += np.bincount(returns, minlength=16)
         self.count += len(records)
-        return records.reshape(-1)
+        return records
 
     def _integers(self, values: np.ndarray, axis: int) -> np.ndarray:
         scale, offset = self._scales[axis], self._offsets[axis]
@@ -202,15 +207,27 @@ class _Writer:
         return steps
 
 
-def _compress(file: BinaryIO, vlr: Any, blocks: Iterator[np.ndarray]) -> None:
+def _compress(file: BinaryIO, vlr: Any, blocks: Iterator[np.ndarray], channel: Slot | None) -> None:
+    """Write `blocks` of records; with a `channel`, in chunks that each hold one value of it."""
     compressor = lazrs.ParLasZipCompressor(file, vlr)
     try:
         compressor.reserve_offset_to_chunk_table()
         for block in blocks:
-            compressor.compress_many(block)
+            if channel is None:
+                compressor.compress_many(block.reshape(-1))
+            else:
+                compressor.compress_chunks(list(_chunks_by(channel, block)))
         compressor.done()
     except lazrs.LazrsError as error:
         raise OSError(f"Cannot write the LAZ file: {error}") from None
+
+
+def _chunks_by(slot: Slot, records: np.ndarray) -> Iterator[np.ndarray]:
+    values = slot.unpack(records, np.empty(len(records), np.uint8))
+    for value in np.unique(values):
+        own = records[values == value]
+        for start in range(0, len(own), _CHUNK_ROWS):
+            yield own[start : start + _CHUNK_ROWS].reshape(-1)
 
 
 def _added_columns(schema: Schema) -> list[Column]:

@@ -115,6 +115,8 @@ def _write_trk(request: ExportRequest, objects: Objects) -> int:
             file.writelines(_trk_records(np.column_stack(rows), paths.offsets, tails))
             vertices += len(voxels)
             header["nb_streamlines"] += len(owners)
+        if not vertices:  # nibabel cannot load a file that names values but holds none.
+            header = _trk_header(trk, _volume(request))
         file.seek(0)
         file.write(header.tobytes())
     single.report(request)

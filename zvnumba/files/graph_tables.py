@@ -5,7 +5,9 @@ Edges name nodes by the node table's id column, or else by row, counting from 0.
 
 import os
 from importlib import import_module
+from itertools import cycle
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -34,6 +36,7 @@ _END_NAMES = (
 _FILLERS = ("id", "node", "vertex", "index")
 _BYTES_PER_NODE, _BYTES_PER_EDGE = 32, 64
 _READ_ROWS = 1 << 20
+_FIRST_ACCENT = 0x300
 
 
 def open(nodes: Source, edges: Any, context: Context) -> Source:
@@ -49,6 +52,11 @@ def open(nodes: Source, edges: Any, context: Context) -> Source:
     def where(row: int) -> str:
         return f"{table.name}, {table.locate(row)}"
 
+    for name, end in zip(cycle(chosen), ends):
+        if (absent := end == "" if end.dtype.kind == "U" else end != end).any():
+            raise InputError(f"{where(int(absent.argmax()))}: {name!r} has no value.")
+    if not table.count:
+        context.note(f"{table.name} holds no edges.")
     column = _id_column(nodes)
     if column is None:
         rows = np.column_stack([_whole(end, where, nodes) for end in ends])
@@ -77,6 +85,8 @@ def _edge_table(edges: Any, context: Context) -> Table:
     if len(found) != 1 or found[0].reader not in ("text", "parquet", "npy"):
         raise OptionError(f"--edges needs one CSV, TSV, TXT, Parquet or NPY file, not {edges}.")
     (file,) = found
+    if file.size == 0:
+        raise InputError(f"{file.name} is empty: it has neither a header nor an edge.")
     reader = import_module(f"zvnumba.files.{file.reader}")
     return reader.read_table(file.backend, file.key, file.name, context)
 
@@ -145,8 +155,21 @@ def _rows_by_id(nodes: Source, column: Column, ends: list[np.ndarray], where: Wh
     if column.categories is not None:
         ids = np.array(column.categories)[ids]
     ids, *ends = _comparable([ids, *ends])
+    if ids.dtype.kind == "U":
+        composed = _composed(ids)
+        if composed is ids or len(np.unique(composed)) == len(ids):
+            ids, ends = composed, [_composed(end) for end in ends]
     index = IdIndex(ids, node_place)
     return np.column_stack([index.rows(end, where, "the end") for end in ends])
+
+
+def _composed(names: np.ndarray) -> np.ndarray:
+    """Join letters and their accents, which macOS and some exports keep apart."""
+    names = np.ascontiguousarray(names)
+    if names.view(np.uint32).max(initial=0) < _FIRST_ACCENT:
+        return names
+    distinct, places = np.unique(names, return_inverse=True)
+    return np.array([normalize("NFC", name) for name in distinct.tolist()])[places]
 
 
 def _comparable(arrays: list[np.ndarray]) -> list[np.ndarray]:

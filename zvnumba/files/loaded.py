@@ -29,25 +29,14 @@ def check_finite(positions: np.ndarray, where: Callable[[int], str]) -> None:
 class LinkedSource(Source):
     """The rows of `vertices` with links between them; without object ids they are all object 0."""
 
-    def __init__(
-        self,
-        vertices: Source,
-        geometry: str,
-        links: Links,
-        *,
-        objects: Objects | None = None,
-        stamp: str = "",
-        provenance: dict[str, Any] | None = None,
-    ) -> None:
+    def __init__(self, vertices: Source, geometry: str, links: Links, stamp: str = "") -> None:
         self.name, self.count = vertices.name, vertices.count
-        self.schema = replace(
-            vertices.schema,
-            geometry=geometry,
-            has_objects=True,
-            provenance=vertices.schema.provenance | (provenance or {}),
-        )
+        self.schema = replace(vertices.schema, geometry=geometry, has_objects=True)
         self._vertices, self._stamp = vertices, stamp
-        self._tables: tuple[Links | None, Objects | None] = links, objects or vertices.objects()
+        objects = (
+            vertices.objects() if vertices.schema.has_objects else Objects(np.zeros(1, np.int64))
+        )
+        self._tables: tuple[Links | None, Objects | None] = links, objects
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave behind what only the driver asks for."""

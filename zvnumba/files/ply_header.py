@@ -109,4 +109,4 @@ def _known(*kinds: str) -> bool:
 
 
 def _dtype(kind: str, order: str) -> np.dtype[Any]:
-    return np.dtype(TYPES.get(kind, kind)).newbyteorder(order)  # type: ignore[call-overload]
+    return np.dtype(TYPES.get(kind, kind)).newbyteorder(order)  # type: ignore[arg-type]

@@ -30,11 +30,16 @@ def points(
         object_ids=object_ids,
         axes=axes,
         objects=objects_from(object_ids, **described) if given else None,
-        crs=None if crs is None else _projjson(crs),
     )
-    schema = source.schema
-    if axes is None and schema.crs is not None and schema.ndim <= 3:
-        source.schema = replace(schema, axes=axes_of(schema.crs)[: schema.ndim])
+    return in_system(source, crs, axes)
+
+
+def in_system(source: Source, crs: Any, axes: Sequence[Any] | None) -> Source:
+    """Give `source` the coordinate system `crs`, and its units unless the caller named `axes`."""
+    if crs is not None:
+        schema = source.schema = replace(source.schema, crs=_projjson(crs))
+        if axes is None and schema.ndim <= 3:
+            source.schema = replace(schema, axes=axes_of(schema.crs)[: schema.ndim])
     return source
 
 

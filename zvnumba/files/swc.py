@@ -77,6 +77,7 @@ def _read(backend: Backend, key: str, name: str) -> _Neuron:
         if not width and len(lines):
             lines = lines[_is_header(words) :]
             width = int(words.sizes[0])
+            words.integers(words.firsts[lines[:1]])  # A title must not set the number of columns.
         blocks.append(_nodes(words, lines, max(width, _COLUMNS)))
     filled = [block for block in blocks if len(block[0])] or blocks[:1]
     numbers, whole, real = (np.concatenate(parts) for parts in zip(*filled, strict=True))

@@ -1,5 +1,6 @@
 """Blocks of a text file as lines of words, for formats whose lines differ in kind and length."""
 
+from codecs import BOM_UTF8
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -108,7 +109,8 @@ def decoded(backend: Backend, key: str, name: str, notes: list[str]) -> Iterator
     for chunk in text.chunks():
         if b"\0" in chunk:
             raise InputError(f"{name} is damaged: its text holds zero bytes.")
-        yield chunk
+        # Files that were joined end to end each bring their byte-order mark.
+        yield chunk if chunk.isascii() else chunk.replace(BOM_UTF8, b"")
     if text.note:
         notes.append(text.note)
 
