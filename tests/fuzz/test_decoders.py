@@ -1,7 +1,6 @@
 """Damaged bytes either decode to something safe to index with, or raise our own error."""
 
 import struct
-from collections import Counter
 from math import factorial
 
 import numpy as np
@@ -41,9 +40,8 @@ def manifest(rng, rank):
     return words("I", [len(blocks)]) + b"".join(blocks)
 
 
-def fuzz(case):
+def fuzz(outcomes, case):
     """`case(rng)` gives sound bytes and a function that decodes and checks them."""
-    outcomes = Counter()
 
     def target(rng):
         data, decode = case(rng)
@@ -58,17 +56,17 @@ def fuzz(case):
     assert set(outcomes) == {"decoded", "refused"}
 
 
-def test_fragment_index():
+def test_fragment_index(tally):
     def decode(data):
         index = fragments.decode(data, ROWS)
         offsets, rows = index.gather()
         assert len(offsets) == fragments.count(data) + 1
         assert ((rows >= 0) & (rows < ROWS)).all()
 
-    fuzz(lambda rng: (fragment_index(rng), decode))
+    fuzz(tally, lambda rng: (fragment_index(rng), decode))
 
 
-def test_manifests_in_their_framing():
+def test_manifests_in_their_framing(tally):
     def case(rng):
         rank, count = rng.randrange(2, 5), rng.randrange(1, 5)
         items = [manifest(rng, rank) for _ in range(count)]
@@ -82,10 +80,10 @@ def test_manifests_in_their_framing():
 
         return words("I", [count]) + b"".join(words("I", [len(i)]) + i for i in items), decode
 
-    fuzz(case)
+    fuzz(tally, case)
 
 
-def test_link_cells():
+def test_link_cells(tally):
     def case(rng):
         code, width = rng.choice("BHIiqQ"), rng.randrange(1, 5)
         flat = rng.random() < 0.3
@@ -107,4 +105,4 @@ def test_link_cells():
 
         return header + words(code, table), decode
 
-    fuzz(case)
+    fuzz(tally, case)

@@ -27,7 +27,36 @@ _VALUES = [
     *("0.7.0", "0.9.2", "0.10.0", "dense_manifests_v1", "vlen_manifests_v1", "gzip", "deferred"),
     *([], {}, [[]], [{}], [None], [0, 0, 0], [1] * 40, [2**40] * 3, [1e-300] * 3, {"": []}),
 ]
-_KEYS = ["chunk_shape", "bin_shape", "bin_ratio", "coordinate_offset", "chunk_attribute_name", "chunk_attribute_values", "row_shape", "channel_names", "categories", "_FillValue", "encoding", "layout", "group_ranges", "presence", "element", "required_capabilities", "fragments_tile", "parent_level", "inherited_num_objects", "chunk_grid_origin", "object_count", "chunk_count", "zvnumba", "zarr_vectors", "spatial_dims", "directed", "store", "has_present_mask"]
+_KEYS = [
+    "chunk_shape",
+    "bin_shape",
+    "bin_ratio",
+    "coordinate_offset",
+    "chunk_attribute_name",
+    "chunk_attribute_values",
+    "row_shape",
+    "channel_names",
+    "categories",
+    "_FillValue",
+    "encoding",
+    "layout",
+    "group_ranges",
+    "presence",
+    "element",
+    "required_capabilities",
+    "fragments_tile",
+    "parent_level",
+    "inherited_num_objects",
+    "chunk_grid_origin",
+    "object_count",
+    "chunk_count",
+    "zvnumba",
+    "zarr_vectors",
+    "spatial_dims",
+    "directed",
+    "store",
+    "has_present_mask",
+]
 
 
 def rounds(target, multiple=1):

@@ -1,4 +1,4 @@
-"""Sound stores to validate, and ways to damage a copy of one. Nothing here uses zvnumba."""
+"""Sound stores to validate, and ways to damage a copy of one. The damage does not use zvnumba."""
 
 import json
 import shutil
@@ -10,8 +10,12 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from numcodecs import Blosc, VLenBytes, Zstd
+
+import zvnumba as zn
 
 _WRITER = Path(__file__).with_name("validation_samples.py")
+_BLOCKS = ("zarr_vectors_level", "zarr_vectors")
 GONE = object()
 
 
@@ -21,6 +25,25 @@ def reference_samples(base, python=sys.executable):
     folder = Path(tempfile.mkdtemp(prefix="samples", dir=base))
     subprocess.run([python, _WRITER, folder], check=True, timeout=300)
     return folder
+
+
+def sample_path(request, name):
+    """Return a sound store that must not be changed: `draft`, or `<generation>/<name>`.
+
+    No reference writes 0.10, so those are migrated from 0.9.
+    """
+    base = request.getfixturevalue("tmp_path_factory").getbasetemp()
+    generation, _, stem = name.partition("/")
+    if generation == "0.7":
+        return reference_samples(base, request.getfixturevalue("old_reference")) / stem
+    if generation == "0.9":
+        return reference_samples(base) / stem
+    path = base / f"sample-{generation}-{stem}"
+    if not path.exists() and generation == "draft":
+        write_draft(path)
+    elif not path.exists():
+        zn.migrate(reference_samples(base) / stem, path, format_version=generation)
+    return path
 
 
 def edit(file, changes):
@@ -52,9 +75,19 @@ def root(**changes):
     return attributes(".", **{f"zarr_vectors.{key}": value for key, value in changes.items()})
 
 
+def block(node, **changes):
+    """Change the format's own attributes of a level or an array, wherever they are kept."""
+
+    def damage(store):
+        found = json.loads((store / node / "zarr.json").read_text())["attributes"]
+        prefix = next((f"{key}." for key in _BLOCKS if key in found), "")
+        attributes(node, **{prefix + key: value for key, value in changes.items()})(store)
+
+    return damage
+
+
 def level(index, **changes):
-    named = {f"zarr_vectors_level.{key}": value for key, value in changes.items()}
-    return attributes(str(index), **named)
+    return block(str(index), **changes)
 
 
 def remove(*paths):
@@ -81,22 +114,83 @@ def both(*damages):
     return lambda store: [damage(store) for damage in damages]
 
 
-def cell(path, change):
-    """Replace the payload of an uncompressed 0.9 cell by `change(payload)`."""
+def chunk_file(path, change):
+    """Replace a Zarr chunk, plain or in Zstandard or Blosc, by `change(its bytes)`."""
 
     def damage(store):
-        payload = bytes(change((store / path).read_bytes()[8:]))
-        (store / path).write_bytes(struct.pack("<II", 1, len(payload)) + payload)
+        data = (store / path).read_bytes()
+        node = json.loads((store / path.partition("/c/")[0] / "zarr.json").read_text())
+        codec = {"zstd": Zstd(), "blosc": Blosc()}.get(node["codecs"][-1]["name"])
+        data = codec.encode(change(codec.decode(data))) if codec else change(data)
+        (store / path).write_bytes(data)
 
     return damage
 
 
-def put(dtype, index, value):
-    """Return the change to a payload that sets one of its values."""
+def blob(path, change):
+    """Replace the bytes of a 0.7 blob."""
+
+    def damage(store):
+        def resize(data):
+            data = change(data)
+            size = [len(data)]
+            edit(path, {"shape": size, "chunk_grid.configuration.chunk_shape": size})(store)
+            return data
+
+        chunk_file(f"{path}/c/0", resize)(store)
+
+    return damage
+
+
+def _cell_path(store, array, key):
+    node = json.loads((store / array / "zarr.json").read_text())
+    if node["node_type"] == "group":
+        return f"{array}/{key}"
+    own = node["attributes"].get("zarr_vectors", node["attributes"])
+    chunk = np.array(key.split("."), int)
+    return "/".join([array, "c", *map(str, chunk - own.get("chunk_grid_origin", 0))])
+
+
+def cell(array, change, key="0.0.0"):
+    """Replace the payload of a cell by `change(payload)`, in any generation."""
+
+    def framed(data):
+        payload = change(data[8:])
+        return struct.pack("<II", 1, len(payload)) + payload
+
+    def damage(store):
+        path = _cell_path(store, array, key)
+        (chunk_file(path, framed) if "/c/" in path else blob(path, change))(store)
+
+    return damage
+
+
+def lose(array, key="0.0.0"):
+    """Delete a cell's files and tell nobody."""
+    return lambda store: remove(_cell_path(store, array, key))(store)
+
+
+def unlist(array, key="0.0.0"):
+    return block(array, nonempty_chunks=lambda keys: [each for each in keys if each != key])
+
+
+def manifest(row, change, index=0):
+    """Replace one manifest of level `index`."""
+
+    def edit_items(data):
+        items = VLenBytes().decode(data)
+        items[row] = change(items[row])
+        return VLenBytes().encode(items)
+
+    return chunk_file(f"{index}/object_index/manifests/c/0", edit_items)
+
+
+def put(dtype, index, value, offset=0):
+    """Return the change to a payload that sets one of its values, counted from `offset`."""
 
     def change(payload):
         size = np.dtype(dtype).itemsize
-        start = index * size
+        start = offset + index * size
         return payload[:start] + np.array(value, dtype).tobytes() + payload[start + size :]
 
     return change

@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from zarr_vectors.composite import add_geometry
 from zarr_vectors.multiresolution.coarsen import build_pyramid
 from zarr_vectors.types.graphs import write_graph
 from zarr_vectors.types.lines import write_lines
@@ -92,10 +93,42 @@ def mesh(path, rng, **options):
     write_mesh(path, _cloud(rng), faces, vertex_attributes=attributes, **GRID, **options)
 
 
+def labelled(path, rng):
+    attributes = {"kind": np.array(["a", "b", "c"])[np.arange(COUNT) % 3]}
+    write_points(path, _cloud(rng), vertex_attributes=attributes, **GRID)
+
+
+def border(path, rng):
+    """The reference files x = 7 under the chunk below it."""
+    positions = np.array([[7, 1, 1], [1, 1, 1], [8, 1, 1]], "f4")
+    write_points(path, positions, chunk_shape=(7.0,) * 3, bin_shape=(0.07, 7.0, 7.0))
+
+
+def composite(path, rng):
+    points(path, rng)
+    add_geometry(path, "mesh", positions=_cloud(rng, 3), faces=np.array([[0, 1, 2]]))
+
+
+def traced(path, rng):
+    """A skeleton written chunk by chunk, with an attribute on its fragments."""
+    from zarr_vectors.types import skeletons
+
+    types = {"radius": "float32"}
+    box = {"chunk_shape": GRID["chunk_shape"], "bounds": ([0, 0, 0], [19, 9, 9]), "ndim": 3}
+    root, level = skeletons.init_skeleton_store(path, attribute_dtypes=types, **box)
+    for x in (0, 1):
+        piece = {"segment_id": 7, "attributes": {"radius": _values(rng, 5)}}
+        piece["positions"] = _values(rng, 5, 3) * 9 + np.float32([10 * x, 0, 0])
+        piece["edges"] = np.array([[1, 0], [2, 1], [3, 1], [4, 3]])
+        skeletons.write_skeleton_chunk(level, (x, 0, 0), [piece], attr_dtypes=types)
+    skeletons.write_skeleton_cross_chunk_links(level, [(((0, 0, 0), 2), ((1, 0, 0), 0))], ndim=3)
+    skeletons.finalize_skeleton_store(root)
+
+
 def write_all(folder):
     """Write `<name>` for each sample, and `<name>_pyramid` for the main ones."""
     pyramids = [points, objects, line, streamline, graph, skeleton, mesh]
-    for write in [*pyramids, plane, series, by_attribute, polyline]:
+    for write in [*pyramids, plane, series, by_attribute, polyline, border, composite]:
         write(str(folder / write.__name__), np.random.default_rng(0))
     for write in pyramids:
         path = str(folder / f"{write.__name__}_pyramid")
@@ -105,6 +138,8 @@ def write_all(folder):
     points(path, np.random.default_rng(0))
     build_pyramid(path, factors=[(2.0, 1.0)], chunk_scale_factors=[2])
     if "compressor" in inspect.signature(write_points).parameters:
+        for write in (labelled, traced):
+            write(str(folder / write.__name__), np.random.default_rng(0))
         points(str(folder / "compressed"), np.random.default_rng(0), compressor="blosc")
         mesh(str(folder / "sharded"), np.random.default_rng(0), shard_shape=(2, 2, 2))
 

@@ -117,8 +117,12 @@ def links_level_delta(level: LevelClaims) -> Verdicts:
 
 @check(2)
 def obj_index_meta(level: LevelClaims) -> Verdicts:
-    """`object_index` is tagged as such, with `num_objects`, `sid_ndim` and a known `layout`."""
+    """`object_index` is tagged as such, with `num_objects`, `sid_ndim` and a known `layout`. Soft
+    for a skeleton whose index and `vertex_count` were never filled in."""
     if not level.child("object_index").type:
+        return
+    if level.is_unindexed:
+        yield judge(False, "the index was never filled in", array="object_index", severity="soft")
         return
     meta, tag = level.meta("object_index"), level.tag("object_index")
     count, layout = meta.get("num_objects"), meta.get("layout")

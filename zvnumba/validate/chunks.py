@@ -1,4 +1,4 @@
-"""One chunk's vertices, fragments and attributes, read once for all the checks that look at them."""
+"""One chunk's vertices, fragments and attributes, read once for all the checks on them."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -64,7 +64,9 @@ class AttributeCell:
     things: str
 
     def __post_init__(self) -> None:
-        self.cell, self.fault = attempt(read_attribute, self.level, self.path, self.chunk, self.rows)
+        self.cell, self.fault = attempt(
+            read_attribute, self.level, self.path, self.chunk, self.rows
+        )
 
 
 @dataclass
@@ -185,9 +187,6 @@ class ChunkData:
     def slack(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """Return how far rounding may have moved a vertex that belongs between two corners."""
         epsilon = np.finfo(self.dtype if self.dtype.kind == "f" else np.float64).eps
-        if self.level.root.generation == "0.7" and self.level.index:
-            # zarr-vectors 0.2.0 sums the vertices of a bin in float32.
-            epsilon = max(epsilon, 64 * np.finfo(np.float32).eps)
         slack = 4 * float(epsilon) * np.maximum(np.abs(low), np.abs(high))
         if self.is_draco and self.rows > 0:
             # The step of the quantisation is not recorded, but no two values differ by less.

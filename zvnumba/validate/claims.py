@@ -8,6 +8,8 @@ import re
 from functools import cached_property
 from typing import Any
 
+from zvnumba.format.links import signed
+from zvnumba.format.metadata import OWN_KEY
 from zvnumba.format.schema import GEOMETRIES
 from zvnumba.store.backend import Backend
 from zvnumba.validate.nodes import Node, Nodes
@@ -16,6 +18,7 @@ from zvnumba.validate.values import Vector, is_count, mapping, sequence, sizes, 
 WORK_FOLDER = ".zvnumba"
 LEVEL_NAME = re.compile(r"0|[1-9][0-9]{0,8}")
 
+_NAME = re.compile(r"[^./\\\0][^/\\\0]*")
 _VERSION = re.compile(r"(0\.(?:7|9|10))\.[0-9]+")
 _DRAFT_KEYS = ("zarr_vectors_version", "spatial_dims", "geometry_type", "base_bin_shape")
 
@@ -61,10 +64,15 @@ class RootClaims:
 
     @cached_property
     def geometries(self) -> list[str]:
-        """The known geometry types among those named."""
+        """The known geometry types among those named, less the side geometries."""
         one = [self.block.get("geometry_type")]
         named = one if self.draft else sequence(self.block.get("geometry_types"))
-        return [name for name in GEOMETRIES if name in named]
+        return [name for name in GEOMETRIES if name in named and name not in self.side_geometries]
+
+    @property
+    def side_geometries(self) -> list[str]:
+        """Geometry that `zarr_vectors.composite` has added, in arrays outside the format."""
+        return list(self.nodes.node("0/geometry_index").attributes)
 
     @cached_property
     def multiscale(self) -> dict[str, Any]:
@@ -157,7 +165,30 @@ class LevelClaims:
 
     def below(self, path: str) -> list[str]:
         """Return the paths directly below `path`, relative to the level."""
-        return [f"{path}/{name}".lstrip("/") for name in self.root.nodes.children(self._key(path))]
+        nodes = self.root.nodes
+        names = nodes.children(self._key(path)) if nodes.backend.can_list else self._guess(path)
+        return [f"{path}/{name}".lstrip("/") for name in names]
+
+    def recorded(self, path: str, key: str) -> list[str]:
+        """Return a list of names that zvnumba keeps in a node, for locations with no listing."""
+        holder = self.meta(path) if path else self.node.attributes
+        names = sequence(mapping(mapping(holder.get(OWN_KEY)).get("contents")).get(key))
+        return [name for name in names if isinstance(name, str) and _NAME.fullmatch(name)]
+
+    def _guess(self, path: str) -> list[str]:
+        """Return the names below `path` as far as metadata tells them."""
+        deltas = (signed(index - self.index) for index in self.root.levels)
+        found = [name for name in deltas if self.has(f"links/{name}")] if "link" in path else []
+        match path.split("/"):
+            case ["links"]:
+                return found
+            case ["links", delta] | ["link_attributes", _, delta]:
+                return self.recorded(f"links/{delta}", "links")
+            case ["link_attributes"]:
+                return sorted({n for d in found for n in self.recorded(f"links/{d}", path)})
+            case ["link_attributes", _]:
+                return [delta for delta in found if self.has(f"{path}/{delta}")]
+        return self.recorded("", path)
 
     def meta(self, path: str) -> dict[str, Any]:
         """Return the format's own attributes of the node at `path`."""
@@ -185,9 +216,17 @@ class LevelClaims:
         return self.index > 0 and empty
 
     @property
+    def is_unindexed(self) -> bool:
+        """True as the chunk-by-chunk skeleton writer of zarr-vectors leaves a level: with its
+        vertices uncounted, and an object index that is only a tag."""
+        bare = self.has("object_index") and self.meta("object_index").get("num_objects") is None
+        return bare and self.root.geometries == ["skeleton"] and self.block.get("vertex_count") == 0
+
+    @property
     def key_rank(self) -> int | None:
         """Coordinates in a chunk key: one more than the axes where chunked by attribute."""
         extra = self.block.get("chunk_attribute_name") is not None
+        extra |= len(sequence(self.block.get("chunk_dims"))) > (self.root.ndim or 0)
         return self.root.ndim and self.root.ndim + extra
 
     @cached_property

@@ -104,7 +104,11 @@ def line_fragment_rows(data: ChunkData) -> Verdicts:
 def line_endpoints(survey: Surveyed) -> Verdicts:
     """Level 0 of lines has two vertices for each line."""
     level, lines = survey.level, survey.present_count
-    if level.root.geometries == ("line",) and not level.index and None not in (lines, survey.vertices):
+    if (
+        level.root.geometries == ("line",)
+        and not level.index
+        and None not in (lines, survey.vertices)
+    ):
         fact = f"{survey.vertices:,} vertices for {counted(lines or 0, 'line')}"
         yield judge(survey.vertices == 2 * (lines or 0), fact, array="object_index")
 

@@ -55,10 +55,12 @@ class Family:
             return []
         if self.level.root.generation == "0.7":
             return [LinkArray(self, self.path, "")] if self.path in self.level.arrays else []
-        return [LinkArray(self, path, path[len(self.path) :]) for path in self.level.below(self.path)]
+        return [
+            LinkArray(self, path, path[len(self.path) :]) for path in self.level.below(self.path)
+        ]
 
     def slices(self) -> list[range] | None:
-        """Cut a blob's links into ranges about as long as its Zarr chunks; None if it is damaged."""
+        """Cut a blob's links into ranges about as long as its Zarr chunks; None if damaged."""
         total = attempt(self.blob_links).value if self.is_blob else 0
         if not total:
             return None if total is None else []
@@ -144,7 +146,9 @@ class LinkData:
         has_perm = block.flag("has_perm", declared.has_perm(self.offsets))
         dtype = parse_dtype(block.text("dtype"))
         declared.endpoints(self.chunk, self.offsets)
-        return links.decode(data, dtype, declared.width, flat=self.array.is_flat, has_perm=has_perm)[0]
+        return links.decode(
+            data, dtype, declared.width, flat=self.array.is_flat, has_perm=has_perm
+        )[0]
 
 
 class BlobLinks:
@@ -179,7 +183,10 @@ class LinkTotal:
 
 
 def open_families(
-    claims: LevelClaims, level: OpenLevel, levels: Mapping[int, OpenLevel], rows: Mapping[int, Limits]
+    claims: LevelClaims,
+    level: OpenLevel,
+    levels: Mapping[int, OpenLevel],
+    rows: Mapping[int, Limits],
 ) -> list[Family]:
     """Return the level's families, less those that level 2 has found to be of no use."""
     families, root, rank = [], level.root, level.level.rank
@@ -270,7 +277,9 @@ def cross_chunk_endpoints_exist(blob: BlobLinks) -> Verdicts:
         if len(wrong):
             *chunk, row = end[wrong[0]].tolist()
             fact = _dangling(blob.span.start + int(wrong[0]), tuple(chunk), row)
-            yield judge(False, f"{fact} ({len(wrong):,} in all)", array=blob.path, chunk=tuple(chunk))
+            yield judge(
+                False, f"{fact} ({len(wrong):,} in all)", array=blob.path, chunk=tuple(chunk)
+            )
             return
     yield judge(True, f"{counted(len(blob.span), 'link')} of {blob.family.path} end at vertices")
 
@@ -280,13 +289,17 @@ def link_fragments_decode(data: LinkData) -> Verdicts:
     """Links within a chunk have a cell of `link_fragments` that covers them and names no other."""
     if not data.array.is_flat or LINK_FRAGMENTS not in data.level.arrays or data.rows is None:
         return
-    payload, fault = attempt(data.level.arrays[LINK_FRAGMENTS].read, data.chunk, "validate.fragments")
+    payload, fault = attempt(
+        data.level.arrays[LINK_FRAGMENTS].read, data.chunk, "validate.fragments"
+    )
     if payload is not None:
         index, fault = attempt(fragments.decode, payload, data.count)
         if index is not None and not index.tiles(data.count):
             parts = (index.is_range, index.starts, index.counts, index.listed)
             count, row = kernels.rows_uncovered(*parts, data.count)
-            fault = f"in no fragment: {counted(count, 'link')}, the first is {row}" if count else None
+            fault = (
+                f"in no fragment: {counted(count, 'link')}, the first is {row}" if count else None
+            )
     elif data.count and not fault:
         fault = f"the chunk has {counted(data.count, 'link')} and no fragment index for them"
     yield judge(not fault, fault or "", array=LINK_FRAGMENTS, chunk=data.chunk)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -110,7 +111,7 @@ class Groups(NamedTuple):
 
 @check(3)
 def object_ids_valid(total: ObjectTotal) -> Verdicts:
-    """The object index opens, its ids are distinct, and they ascend if `object_ids_sorted` is set."""
+    """The object index opens, its ids are distinct, and they ascend under `object_ids_sorted`."""
     if total.ids is None:
         yield judge(False, str(total.fault), array=INDEX)
         return
@@ -159,8 +160,12 @@ def fragments_referenced(total: ObjectTotal) -> Verdicts:
     severity = None if total.level.root.geometries == ("point_cloud",) else "error"
     counts = total.census.counts
     for chunk, found in zip(sorted(counts), total.references.tolist(), strict=True):
-        fact = f"{counted(counts[chunk][2], 'fragment')} with vertices, and manifests name {found:,}"
-        yield judge(found >= counts[chunk][2], fact, array=FRAGMENTS, chunk=chunk, severity=severity)
+        fact = (
+            f"{counted(counts[chunk][2], 'fragment')} with vertices, and manifests name {found:,}"
+        )
+        yield judge(
+            found >= counts[chunk][2], fact, array=FRAGMENTS, chunk=chunk, severity=severity
+        )
 
 
 @check(3)
@@ -179,10 +184,19 @@ def object_counts_true(total: ObjectTotal) -> Verdicts:
 
 @check(3)
 def object_attribute_rows(attribute: ObjectAttribute) -> Verdicts:
-    """Each object attribute decodes, to a row for each object."""
-    values, fault = attempt(attribute.level.reader.objects.attribute, attribute.name)
-    fact = str(fault) if values is None else f"{attribute.name} has {counted(len(values), 'row')}"
-    yield judge(not fault, fact, array=f"object_attributes/{attribute.name}")
+    """Each object attribute decodes, to a row for each object. In 0.7 it may end sooner, where its
+    `shape` says."""
+    reader, path = attribute.level.reader, f"object_attributes/{attribute.name}"
+    values, fault = attempt(reader.objects.attribute, attribute.name)
+    if values is None:
+        yield judge(False, str(fault), array=path)
+        return
+    yield judge(True, f"{attribute.name} has {counted(len(values), 'row')}")
+    block = reader.folder.block(path) if reader.folder.has_blobs else None
+    if block is not None and "shape" in block:
+        shape, size = block.integers("shape"), reader.folder.array(f"{path}/data").shape[0]
+        passed = size == prod(shape) * values.dtype.itemsize
+        yield judge(passed, f"{size:,} bytes", stated("shape", shape), array=path)
 
 
 @check(3)

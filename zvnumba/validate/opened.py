@@ -34,6 +34,7 @@ class OpenLevel:
     reader: LevelReader
     arrays: dict[str, StoredCells]
     has_objects: bool
+    is_unindexed: bool
 
     @property
     def root(self) -> Root:
@@ -95,6 +96,13 @@ def vertex_fragments_blob_magic(head: FragmentHead) -> Verdicts:
         yield judge(not fault, fault or "", array=FRAGMENTS, chunk=head.chunk)
 
 
+@check(3, "warning")
+def draft_data_unchecked(root: RootClaims) -> Verdicts:
+    """Draft only, and always: the draft defines no checks of the data, so none are made."""
+    if root.draft:
+        yield judge(False, "the store uses the draft's vocabulary", "its data was not checked")
+
+
 def open_levels(claims: RootClaims) -> tuple[list[OpenLevel], list[tuple[int | None, Opening]]]:
     """Return the levels that open, and each (level, outcome) on the way."""
     root, fault = attempt(parse_root, claims.node.attributes)
@@ -114,7 +122,7 @@ def open_levels(claims: RootClaims) -> tuple[list[OpenLevel], list[tuple[int | N
             outcomes.append((index, Opening(fault, path)))
             if cells is not None:
                 arrays[path] = cells
-        levels.append(OpenLevel(reader, arrays, own.has("object_index")))
+        levels.append(OpenLevel(reader, arrays, own.has("object_index"), own.is_unindexed))
     return levels, outcomes
 
 

@@ -116,7 +116,9 @@ def source_counts_add_up(survey: Surveyed) -> Verdicts:
 def objects_subset(survey: Surveyed) -> Verdicts:
     """Where ids are preserved, each object present in a level is present in its parent."""
     parent = survey.parent
-    if not (parent and parent.objects and survey.objects and survey.level.level.preserves_object_ids):
+    if not (
+        parent and parent.objects and survey.objects and survey.level.level.preserves_object_ids
+    ):
         return
     here, there = survey.objects.present_ids(), parent.objects.present_ids()
     if here is not None and there is not None:
@@ -134,7 +136,7 @@ def sparsity_true(survey: Surveyed) -> Verdicts:
     kept, share = survey.present_count, survey.level.level.object_sparsity
     sources = (survey.levels.get(0), survey.parent) if survey.level.index else ()
     counts = [each.present_count for each in sources if each and each.present_count is not None]
-    if kept is not None and counts:
+    if kept is not None and counts and survey.vertices:
         passed = any(abs(kept - share * count) <= 1 for count in counts)
         fact = f"object_sparsity = {share:.4g}, with {kept:,} of {counted(counts[0], 'object')}"
         yield judge(passed, fact, array="object_index")

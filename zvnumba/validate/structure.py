@@ -66,6 +66,13 @@ def levels_listed(root: RootClaims) -> Verdicts:
         yield judge(True, f"levels {show(list(root.levels))}")
 
 
+@check(1, "warning")
+def side_geometries(root: RootClaims) -> Verdicts:
+    """The store has no geometry added by `zarr_vectors.composite`, which is left unchecked."""
+    if names := root.side_geometries:
+        yield judge(False, f"{show(names)} is in arrays outside the format", "it was not checked")
+
+
 @check(1)
 def level_zarr_json(level: LevelClaims) -> Verdicts:
     """`N/zarr.json` declares a group."""
@@ -196,13 +203,18 @@ def groupings_array(level: LevelClaims) -> Verdicts:
 
 @check(1)
 def arrays_present(level: LevelClaims) -> Verdicts:
-    """The attribute, link and group families that `arrays_present` names exist."""
+    """The attribute, link and group families that `arrays_present` names exist. It warns if an
+    attribute that zvnumba recorded is gone."""
     named = sequence(level.block.get("arrays_present"))
     for path in _FAMILIES:
         if path in named and not level.root.draft:
             found = level.has(path)
             fact = f"{path} is named and {'exists' if found else 'does not exist'}"
             yield judge(found, fact, array=path)
+        for name in level.recorded("", path):
+            if not level.has(f"{path}/{name}"):
+                fact = "the level records this attribute, and it does not exist"
+                yield judge(False, fact, array=f"{path}/{name}", severity="warning")
 
 
 @check(1, "warning")

@@ -143,6 +143,8 @@ def _plan_links(second: _Pass, findings: Findings, total: LinkTotal, census: Cen
             total.add(count, is_copy)
 
     cells = []
+    if not (family.arrays or family.level.reader.backend.can_list):
+        total.add(UNKNOWN)
     for number, array in enumerate(family.arrays):
         findings.examine(array, family.level.index)
         if array.offsets.value is None:

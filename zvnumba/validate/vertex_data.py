@@ -98,11 +98,18 @@ def vertices_finite(data: ChunkData) -> Verdicts:
 
 @check(3)
 def vertices_in_bounds(data: ChunkData) -> Verdicts:
-    """Every vertex lies within the root's `bounds`, but for rounding."""
-    if (positions := data.vertices.value) is not None:
-        low, high = np.array(data.level.root.bounds)
-        found = _outside(data, low, high, data.slack(low, high)) if not data.all_inside else (0, 0)
-        yield strays(positions, found, "outside the bounds", chunk=data.chunk)
+    """Every vertex lies within the root's `bounds`, but for rounding. Soft if a coarse vertex of
+    0.7 is off by less than a bin, as zarr-vectors 0.2.0 sums in float32."""
+    if (positions := data.vertices.value) is None:
+        return
+    level, found, soft = data.level, (0, 0), False
+    if not data.all_inside:
+        low, high = np.array(level.root.bounds)
+        found = _outside(data, low, high, data.slack(low, high))
+        if level.index and level.root.generation == "0.7":
+            soft = not _outside(data, low, high, np.array(level.level.bin_shape))[0]
+    severity = "soft" if soft else None
+    yield strays(positions, found, "outside the bounds", chunk=data.chunk, severity=severity)
 
 
 @check(3)
@@ -121,7 +128,9 @@ def vertices_in_chunk(data: ChunkData) -> Verdicts:
         shared = data.level.root.cross_chunk_strategy != "explicit_links"
         if not (found[0] or shared or data.is_draco):
             homes = np.floor(positions / np.array(level.chunk_shape))
-            rows = np.flatnonzero((homes != data.chunk[-homes.shape[1] :]).any(axis=1) & data.finite)
+            rows = np.flatnonzero(
+                (homes != data.chunk[-homes.shape[1] :]).any(axis=1) & data.finite
+            )
             if len(rows):
                 fact, found = "just over the chunk's border", (len(rows), int(rows[0]))
                 yield strays(positions, found, fact, chunk=data.chunk, severity="soft")
@@ -156,7 +165,7 @@ def fragments_cover_rows(data: ChunkData) -> Verdicts:
 
 @check(3)
 def fragments_tile_true(data: ChunkData) -> Verdicts:
-    """Where `fragments_tile` is set, the fragments are ranges that cover the rows once, in order."""
+    """Under `fragments_tile`, the fragments are ranges that cover the rows once, in order."""
     if data.level.level.fragments_tile and data.index.value is not None and data.rows != UNKNOWN:
         fact = "the level sets fragments_tile, but these fragments do not tile their rows"
         yield judge(data.tiles, fact, array=FRAGMENTS, chunk=data.chunk)
@@ -201,7 +210,7 @@ def attribute_codes(found: AttributeCell) -> Verdicts:
 @check(3)
 def attribute_width(counted_level: Counted) -> Verdicts:
     """An attribute declared scalar has the same number of values per row in every cell, and from
-    0.9 that is one. Soft in 0.9 for other geometry than points."""
+    0.9 that is one. In 0.9 the latter is soft."""
     level = counted_level.level
     for path, widths in counted_level.census.widths.items():
         block = level.arrays[path].block
@@ -215,7 +224,7 @@ def attribute_width(counted_level: Counted) -> Verdicts:
         if usual == 1 or level.root.generation == "0.7":
             yield judge(True, f"{path} has {counted(usual, 'value')} per row")
             continue
-        soft = level.root.generation == "0.9" and level.root.geometries != ("point_cloud",)
+        soft = level.root.generation == "0.9"
         fact, first = f"{usual} values per row", widths[usual][1]
         place: dict[str, Any] = {"array": path, "chunk": first}
         yield judge(False, fact, "one is declared", **place, severity="soft" if soft else None)
@@ -223,11 +232,13 @@ def attribute_width(counted_level: Counted) -> Verdicts:
 
 @check(3)
 def vertex_count_true(counted_level: Counted) -> Verdicts:
-    """`vertex_count` is the number of rows in the level's cells."""
+    """`vertex_count` is the number of rows in the level's cells. Soft for a skeleton whose count
+    and index were never filled in."""
     if (total := counted_level.vertices) is not None:
         claimed = counted_level.level.level.vertex_count
-        fact = f"vertex_count = {claimed:,}"
-        yield judge(claimed == total, fact, f"the cells hold {total:,}", array=VERTICES)
+        fact, wanted = f"vertex_count = {claimed:,}", f"the cells hold {total:,}"
+        severity = "soft" if counted_level.level.is_unindexed else None
+        yield judge(claimed == total, fact, wanted, array=VERTICES, severity=severity)
 
 
 @check(3)
