@@ -16,10 +16,8 @@ import psutil
 
 from benchmarks.bench import Bench, Skipped
 from benchmarks.data import Data
-from benchmarks.measure import PROJECT, Failed
+from benchmarks.measure import Failed
 from benchmarks.suites import SUITES
-
-SAMPLE_SCAN = PROJECT.parent / "shared/data/laz/autzen_trim.laz"
 
 
 def parse(arguments: list[str] | None) -> argparse.Namespace:
@@ -33,7 +31,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("suites", nargs="*", metavar="SUITE", help="default: all")
     add("--data", type=Path, default=Path("benchmark-data"), help="inputs are made and kept here")
-    add("--scan", type=Path, default=SAMPLE_SCAN, help="the real LAS or LAZ scan to grow")
+    add("--scan", type=Path, help="a real LAS or LAZ scan to grow (default: the demo's village)")
     add("--potree", help="the PotreeConverter 2 binary")
     add("--zvtools", help="the zvtools program of zarr-vectors-tools")
     add("--repeats", type=int, default=3, help="runs of each contender (default: 3)")
@@ -44,6 +42,8 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     options = parser.parse_args(arguments)
     if unknown := [name for name in options.suites if name not in SUITES]:
         parser.error(f"no suite {', '.join(unknown)}; choose from {', '.join(SUITES)}")
+    if options.scan and not options.scan.is_file():
+        parser.error(f"--scan {options.scan} is not a file")
     if min(options.repeats, options.slow_repeats, options.scale) <= 0:
         parser.error("--repeats, --slow-repeats and --scale must be positive")
     return options
@@ -82,7 +82,7 @@ def run_suite(name: str, data: Data, options: argparse.Namespace) -> dict[str, A
 def main(arguments: list[str] | None = None) -> int:
     options = parse(arguments)
     names = options.suites or list(SUITES)
-    data = Data(options.data.resolve(), options.scan.resolve(), options.scale)
+    data = Data(options.data.resolve(), options.scan and options.scan.resolve(), options.scale)
     if options.prepare:
         try:
             for name in names:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.bench import GIB, Skipped
-from benchmarks.measure import measure, program
+from benchmarks.measure import Failed, measure, program
 
 TILE_FILES = 100
 _FEWEST_POINTS = 1000
@@ -29,7 +29,7 @@ class Input:
 
 
 class Data:
-    def __init__(self, folder: Path, seed_scan: Path, scale: float) -> None:
+    def __init__(self, folder: Path, seed_scan: Path | None, scale: float) -> None:
         self.folder, self._seed_scan, self._scale = folder, seed_scan, scale
         folder.mkdir(parents=True, exist_ok=True)
 
@@ -78,9 +78,17 @@ class Data:
         return max(round(count * self._scale), _FEWEST_POINTS)
 
     def _seed(self, wanted: Path) -> Path:
-        if not wanted.exists() and not self._seed_scan.is_file():
-            raise Skipped(f"{wanted.name} is grown from a real scan: name one with --scan FILE")
-        return self._seed_scan
+        """Return the scan to grow `wanted` from. All inputs in one folder come from the same."""
+        seed, record = self._seed_scan or self.folder / "village.las", self.folder / "grown-from"
+        if record.exists() and record.read_text() != seed.name:
+            raise Failed(
+                f"the inputs in {self.folder} were grown from {record.read_text()}, not "
+                f"{seed.name}: give that as --scan, or choose another --data"
+            )
+        if not wanted.exists():
+            record.write_text(seed.name)
+            self._make(seed, 0, "scans.village")
+        return seed
 
     def _make(self, path: Path, size: int, maker: str, *arguments: Any) -> None:
         if path.exists():

@@ -1,4 +1,4 @@
-"""Grow a real scan to any size, and read scans with laspy and lazrs alone."""
+"""Grow a scan to any size, and read scans with laspy and lazrs alone."""
 
 import copy
 from concurrent.futures import ProcessPoolExecutor
@@ -14,6 +14,13 @@ from benchmarks.programs import CORES
 COLOURS = ("red", "green", "blue")
 READ_POINTS = 1_000_000
 _JITTER = 8
+
+
+def village(target: Path) -> None:
+    """Write the demo's synthetic scan, for want of a real one."""
+    from zvnumba.demo import write_scan
+
+    write_scan(target)
 
 
 def grow(target: Path, seed: Path, total: int, span: tuple[int, int] | None = None) -> None:

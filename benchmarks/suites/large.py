@@ -62,8 +62,15 @@ def distributed(bench: Bench, scan: Input) -> None:
 
 def planning(bench: Bench) -> None:
     """planning a job of 100 billion simulated points"""
-    points = round(100e9 * bench.options.scale)
-    plan = Contender("planning", program("planning.plan", bench.output, points))
+    points = max(round(100e9 * bench.options.scale), 100_000)
+    plan = Contender("planning", program("planning.plan", points))
     bench.race(plan)
-    bench.figure(f"planning {points:,} points", plan.seconds, "s", most=60)
-    bench.figure("tasks", plan.median("tasks") / 1000, "thousand", most=1000)
+    found = plan.runs[0].report
+    print("The input and the reading tasks' reports are simulated; see programs/planning.py.")
+    bench.confirm(f"the write tasks hold {points:,} points", found["routed_points"] == points)
+    bench.figure("the dry run", plan.median("dry_run"), "s")
+    bench.figure("the driver's planning of the build", plan.median("driver"), "s")
+    bench.figure("both, with start-up", plan.seconds, "s", most=60)
+    for name in ("reading_tasks", "writing_tasks", "chunks", "pieces"):
+        bench.figure(name.replace("_", " "), found[name] / 1000, "thousand")
+    bench.figure("all tasks, by the dry run", found["dry_run_tasks"] / 1000, "thousand", most=1000)

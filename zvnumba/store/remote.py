@@ -1,20 +1,23 @@
 """The backend for S3, Google Cloud Storage, Azure and plain HTTP, through obstore.
 
-obstore retries refused connections and 5xx answers with backoff. A download that breaks off
-part way is started again here.
+obstore retries refused connections and 5xx answers with backoff. A download or listing that
+breaks off part way is started again here.
 """
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 from urllib.parse import unquote, urlsplit
 
 from zvnumba.errors import OptionError, StoreError, UnsupportedError, require
 from zvnumba.store.backend import Bytes, as_bytes
 from zvnumba.store.objects import PART_BYTES, ObjectBackend
+
+T = TypeVar("T")
 
 obstore = require("obstore", "cloud", "A URL")
 _problems = require("obstore.exceptions", "cloud", "A URL")
@@ -133,21 +136,26 @@ class RemoteBackend(ObjectBackend):
         return meta and f"{meta['size']}-{meta['e_tag'] or meta['last_modified'].isoformat()}"
 
     def children(self, prefix: str = "") -> list[str]:
+        name = self._name(prefix) or None
         with self._listing(prefix):
-            found = obstore.list_with_delimiter(self._store, self._name(prefix) or None)
+            found = _until_whole(lambda: obstore.list_with_delimiter(self._store, name))
         names = {*found["common_prefixes"], *(meta["path"] for meta in found["objects"])}
         return sorted(name.rpartition("/")[2] for name in names - {self._name(prefix)})
 
     def walk(self, prefix: str = "") -> Iterator[tuple[str, int]]:
+        name = self._name(prefix)
+
+        def entries() -> list[tuple[str, int]]:
+            batches = obstore.list(self._store, name or None, chunk_size=1000)
+            found = (meta for batch in batches for meta in batch if meta["path"] != name)
+            return [(self._key(meta["path"]), meta["size"]) for meta in found]
+
         with self._listing(prefix):
-            for batch in obstore.list(self._store, self._name(prefix) or None, chunk_size=1000):
-                for meta in batch:
-                    if meta["path"] != self._name(prefix):
-                        yield self._key(meta["path"]), meta["size"]
+            yield from _until_whole(entries)
 
     def _remove(self, keys: list[str]) -> None:
         with self._writing(keys[0], "remove"):
-            obstore.delete(self._store, [self._name(key) for key in keys])
+            _until_whole(lambda: obstore.delete(self._store, [self._name(key) for key in keys]))
 
     def _copy(self, source: str, target: str, size: int) -> None:
         if size > _LARGEST_COPY:
@@ -167,7 +175,9 @@ class RemoteBackend(ObjectBackend):
         attempts = _DOWNLOAD_ATTEMPTS
         while True:
             options = {} if span is None else {"range": span}
-            answer = obstore.get(self._store, self._name(key), options=options)
+            answer = _until_whole(
+                partial(obstore.get, self._store, self._name(key), options=options)
+            )
             meta = answer.meta
             try:
                 return answer.bytes().to_bytes(), meta
@@ -222,6 +232,17 @@ class RemoteBackend(ObjectBackend):
         if not self.can_list:
             raise UnsupportedError(f"Cannot list {self._where(prefix)}: HTTP has no listing.")
         return self._reporting("list", prefix)
+
+
+def _until_whole(request: Callable[[], T]) -> T:
+    """Repeat a request whose answer breaks off, which obstore does not."""
+    for _ in range(_DOWNLOAD_ATTEMPTS - 1):
+        try:
+            return request()
+        except _problems.GenericError as error:
+            if "response body" not in _cause(error):
+                raise
+    return request()
 
 
 def _names_plain_endpoint(options: Mapping[str, Any]) -> bool:

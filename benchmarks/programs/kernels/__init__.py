@@ -17,7 +17,7 @@ from numba.core.errors import TypingError
 
 import zvkernels
 from benchmarks.programs import timed
-from benchmarks.programs.kernels import encoding, files, points, topology
+from benchmarks.programs.kernels import encoding, files, points, topology, validation
 from benchmarks.programs.kernels.case import Case
 from zvkernels.jit import Kernel
 
@@ -29,7 +29,7 @@ def run(scan: Path, rows: int, repeats: int) -> dict[str, Any]:
     target = source.copy()
     bandwidth = 2 * source.nbytes / _median(lambda: np.copyto(target, source), repeats)
     random = np.random.default_rng(0)
-    others = (module.cases(rows, random) for module in (encoding, topology, files))
+    others = (module.cases(rows, random) for module in (encoding, topology, files, validation))
     table, wrong = [], []
     for case in chain(points.cases(scan, rows), *others):
         try:

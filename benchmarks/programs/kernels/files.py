@@ -1,11 +1,11 @@
-"""The kernels that take geometry files apart."""
+"""The kernels that take geometry files and text apart."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from benchmarks.programs.kernels.case import Case, last_argument
-from zvkernels import shapes, words
+from zvkernels import delimited, shapes, words
 
 _TRACK = 100
 
@@ -77,3 +77,8 @@ def _text(count: int, random: np.random.Generator) -> Iterator[Case]:
     yield Case(words.parse_integers, (text, spans), lambda: integers.astype(np.int64), values)
     yield Case(words.parse_floats, (fractions, spans), lambda: decimals.astype(np.float64), values)
     yield Case(words.parse_corners, (text, spans))
+
+    table = fractions[: count // 4 * 32].copy()
+    table[31::32] = ord("\n")
+    outputs = np.empty_like(table), np.empty(count // 4, np.int32)
+    yield Case(delimited.tidy_rows, (table, ord(" "), 4, True, False, count, *outputs))

@@ -85,6 +85,16 @@ def _records(
         last_argument,
     )
 
+    column = np.ascontiguousarray(table["intensity"])
+
+    def interleave() -> np.ndarray:
+        copy["intensity"] = column
+        return copy.view(np.uint8)
+
+    copy, offset = table.copy(), table.dtype.fields["intensity"][1]
+    arguments = (column.view(np.uint8), 2, offset, size, data.copy())
+    yield Case(records.interleave, arguments, interleave, last_argument, 2 * column.nbytes)
+
     def checksums() -> np.ndarray:
         words = data[: len(data) // 8 * 8].view(np.int64)
         mixed = words + np.arange(1, len(words) + 1) * 0x2545F4914F6CDD1D

@@ -1,0 +1,142 @@
+"""Plan a job of any size through the engine's own code, without the data.
+
+The input is a survey computed on demand: an even surface, 16 points to the square metre, in Z
+order. The dry run is the real one. The driver's planning of the build is real too, from the sample
+to the list of write tasks, but the reading tasks between are not run: what each would report is
+worked out from its rows. No journal is kept, no task is sent to Dask and nothing is written.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from zarr.storage import MemoryStore
+
+import zvnumba as zn
+from benchmarks.programs import timed
+from zvnumba.engine import build, staging
+from zvnumba.engine.exchange import Exchange, Route
+from zvnumba.engine.job import Job
+from zvnumba.engine.options import parse
+from zvnumba.engine.session import Session
+from zvnumba.engine.tables import Table
+from zvnumba.files.source import Batch, Source
+from zvnumba.format.schema import Column, Schema, default_axes
+from zvnumba.store.locate import open_backend
+from zvnumba.tasks import open_runner
+
+_SPACING = 0.25
+_HEIGHT = 4.0
+_MEMORY = "4GiB"
+_COLUMNS = (
+    Column("intensity", np.dtype("<u2")),
+    Column("classification", np.dtype("u1")),
+    Column("gps_time", np.dtype("<f8")),
+    Column("color", np.dtype("<u2"), (3,)),
+)
+
+
+def plan(points: int) -> dict[str, Any]:
+    """Return the times of the dry run and of the driver's planning, and what they came to."""
+    survey = _Survey(points)
+    options = {"memory": _MEMORY, "scratch": MemoryStore()}
+    dry_run, expected = timed(lambda: zn.build(survey, MemoryStore(), dry_run=True, **options))
+    driver, job = timed(lambda: _plan_build(survey))
+    return {
+        "dry_run": dry_run,
+        "driver": driver,
+        "dry_run_tasks": expected.plan.tasks,
+        "levels": len(expected.levels),
+        **job.counts,
+    }
+
+
+def _plan_build(survey: Source) -> "_Job":
+    store = open_backend(MemoryStore())
+    with open_runner() as runner, staging.claim(store) as claim:
+        job = _Job(runner, parse(memory=_MEMORY), store.child("scratch"))
+        try:
+            build.build(Session(job, claim), survey)
+        except _Planned:
+            return job
+    raise AssertionError("the build has no write phase")
+
+
+def _lattice(numbers: np.ndarray) -> np.ndarray:
+    """Return the (x, y) of each place along the Z curve."""
+    bits = (numbers[:, None] >> [0, 1]) & 0x5555555555555555
+    for shift in (1, 2, 4, 8, 16):
+        bits = (bits | bits >> shift) & (2**64 // (2 ** (2 * shift) + 1))
+    return bits
+
+
+class _Survey(Source):
+    name, rereadable = "the simulated survey", True
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self.schema = Schema("point_cloud", np.dtype("<f8"), default_axes(3), _COLUMNS)
+
+    def read(self, start: int, stop: int) -> Batch:
+        rows = np.arange(start, stop)
+        noise = (rows * 0x2545F4914F6CDD1D).view(np.uint16).reshape(-1, 4)
+        ground = (_lattice(rows) + noise[:, 2:] / 2**16) * _SPACING
+        height = _HEIGHT * (0.5 + 0.4 * np.sin(ground.sum(axis=1) / 50))
+        values = noise[:, 3] >> 4, (noise[:, 2] >> 14).astype("u1"), rows / 1e6, noise[:, 1:] >> 8
+        attributes = {column.name: each for column, each in zip(_COLUMNS, values, strict=True)}
+        return Batch(np.column_stack([ground, height]), attributes)
+
+    def fingerprint(self) -> str:
+        return str(self.count)
+
+
+class _Planned(Exception):
+    """The write tasks have been dealt out."""
+
+
+class _Exchange(Exchange):
+    def fetch(self, route: Route, out: np.ndarray) -> None:
+        """A simulated piece is one run: its first row stands where its file offset would."""
+        out.view(np.int64).reshape(-1, 2)[:] = np.column_stack(
+            [route.pieces[:, 0], route.marks[:, 0]]
+        )
+
+
+class _Job(Job):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.exchange = _Exchange(self.exchange.scratch)
+        self.counts: dict[str, int] = {}
+        self._reports: dict[str, list[Table]] = {}
+
+    def phase(self, name: str, _: str, task: Any, items: Sequence[Any], **__: Any) -> list[Table]:
+        if name == "write":
+            routes = [route for _, chunks in items for _, route in chunks]
+            self.counts |= {
+                "reading_tasks": sum(map(len, self._reports.values())),
+                "writing_tasks": len(items),
+                "chunks": len(routes),
+                "pieces": sum(len(route.files) for route in routes),
+                "routed_points": sum(int(route.marks[:, 0].sum()) for route in routes),
+            }
+            raise _Planned
+        if name not in self._reports:
+            self._reports[name] = [_report(task.shape, *slab[:3]) for slab in items]
+        return self._reports[name]
+
+
+def _report(cell: np.ndarray, name: str, start: int, stop: int) -> Table:
+    """Return what sorting rows `[start, stop)` gives: in Z order, each square cell is one run."""
+    assert cell[0] == cell[1] and cell[2] >= _HEIGHT
+    size = round(cell[0] / _SPACING) ** 2
+    numbers = np.arange(start // size, (stop - 1) // size + 1)
+    firsts = np.maximum(numbers * size, start)
+    keys, pieces = np.zeros((len(numbers), 3), np.int64), np.full((len(numbers), 6), 16)
+    keys[:, :2] = _lattice(numbers)
+    pieces[:, 0], pieces[:, 4] = firsts, np.minimum((numbers + 1) * size, stop) - firsts
+    return {
+        "sent.file": np.array([name.encode()]),
+        "sent.keys": keys,
+        "sent.pieces": pieces,
+        "bounds": np.array([keys.min(axis=0), keys.max(axis=0) + 0.999]) * cell,
+    }
