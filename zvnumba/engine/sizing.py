@@ -60,7 +60,7 @@ class Sizing:
             for array in (batch.positions, *batch.attributes.values())
         )
         squeezed = len(squeeze(data, records.size)) / rows
-        listed = records.source.rereadable and not scattered
+        listed = records.rereadable and not scattered
         return cls(records, rules, encoding, stored / rows, squeezed, listed, scattered)
 
     def chunk_bytes(self, rows: int, bins: int = 1 << 15, density: float = USUAL_DENSITY) -> int:
@@ -68,7 +68,8 @@ class Sizing:
         records, widths = self.records, self.records.column_bytes
         # Sort keys and order, the columns, and one of them framed and compressed.
         per_row = records.size + 12 + sum(widths) + 2 * max(widths)
-        per_row += 128 * records.schema.has_objects
+        if records.schema.has_objects:  # They are sorted by object, and no bin is listed.
+            per_row, bins = per_row + 64, 0
         occupied = min(bins, rows, 1.5 * rows / density)
         reduced = 4 * occupied * partials.row_bytes(self.rules, records.schema.ndim)
         return int(rows * per_row + bins * 32 + reduced + 4 * MIB)
