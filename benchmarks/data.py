@@ -39,6 +39,12 @@ class Data:
         self._make(path, count * 40, "scans.grow", self._seed(path), count)
         return Input.of_scans([path])
 
+    def skewed(self, kind: str, points: float) -> Input:
+        count = self._scaled(points)
+        path = self.folder / f"{kind}_{_label(count)}.las"
+        self._make(path, count * 40, "skew.make", kind, count)
+        return Input.of_scans([path])
+
     def tiles(self) -> Input:
         """Return a billion points in 100 LAZ files."""
         count = self._scaled(1e9)

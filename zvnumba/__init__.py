@@ -43,5 +43,8 @@ class _Package(ModuleType):
     def __dir__(self) -> list[str]:
         return __all__
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return import_module, (__name__,)
+
 
 sys.modules[__name__].__class__ = _Package

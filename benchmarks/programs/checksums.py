@@ -60,7 +60,7 @@ def _total(parts: Iterable[Counter[str]]) -> dict[str, int]:
     return {name: value % 2**64 for name, value in total.items()}
 
 
-def _of_scan(path: Path) -> Counter[str]:
+def of_scan(path: Path) -> Counter[str]:
     with laspy.open(path, laz_backend=laspy.LazBackend.Lazrs) as reader:
         blocks = reader.chunk_iterator(_ROWS)
         return Counter(
@@ -70,7 +70,7 @@ def _of_scan(path: Path) -> Counter[str]:
 
 def of_scans(target: Path, folder: Path) -> None:
     with ProcessPoolExecutor(CORES) as pool:
-        target.write_text(json.dumps(_total(pool.map(_of_scan, sorted(folder.glob("*.laz"))))))
+        target.write_text(json.dumps(_total(pool.map(of_scan, sorted(folder.glob("*.laz"))))))
 
 
 def of_store(store: Path) -> dict[str, int]:

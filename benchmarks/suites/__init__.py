@@ -16,6 +16,10 @@ def _scan(points: float, suffix: str = ".las") -> Callable[[Data], Any]:
     return lambda data: data.scan(points, suffix)
 
 
+def _skewed(kind: str, points: float) -> Callable[[Data], Any]:
+    return lambda data: data.skewed(kind, points)
+
+
 def _tables(data: Data) -> Any:
     return [data.table(20e6, suffix) for suffix in (".csv", ".parquet", ".ply")]
 
@@ -40,6 +44,11 @@ SUITES = {
     "streamlines": Suite(geometry.streamlines, _streamlines(10e6)),
     "streamline-memory": Suite(geometry.memory, _streamlines(10e6), _streamlines(100e6)),
     "kernels": Suite(scans.kernels, _scan(10e6)),
+    "skew": Suite(
+        large.skew,
+        _skewed("copies", 2e6),
+        *(_skewed(kind, 30e6) for kind in ("stray", "terrestrial", "shuffled")),
+    ),
     "planning": Suite(large.planning),
     "distributed": Suite(large.distributed, _scan(50e6)),
     "scaling": Suite(large.scaling, Data.tiles),

@@ -53,10 +53,11 @@ def distributed(bench: Bench, scan: Input) -> None:
         raise Skipped("it needs the [cluster] extra")
     with local_cluster(bench.folder / "cluster") as cluster:
         cluster.add_workers(2)
+        bench.keep("warm-up", scan, "--scheduler", cluster.address)
         workers = bench.build("two workers", scan, "--scheduler", cluster.address)
         threads = bench.build("two threads", scan, "--workers", 2)
         bench.race(workers, threads)
-    print("The workers' start-up, CPU time and memory are not in their row.")
+    print("The workers' start-up, first job, CPU time and memory are not in their row.")
     bench.within(workers, threads, 1.3)
 
 
@@ -74,3 +75,15 @@ def planning(bench: Bench) -> None:
     for name in ("reading_tasks", "writing_tasks", "chunks", "pieces"):
         bench.figure(name.replace("_", " "), found[name] / 1000, "thousand")
     bench.figure("all tasks, by the dry run", found["dry_run_tasks"] / 1000, "thousand", most=1000)
+
+
+def skew(bench: Bench, *scans: Input) -> None:
+    """copies of one point, a far stray, a terrestrial scan and random order, in --memory 768MiB"""
+    for scan in scans:
+        options = ("--memory", "768MiB", "--scratch", bench.scratch)
+        ours = bench.build(scan.paths[0].stem, scan, *options)
+        bench.race(ours)
+        bench.figure(f"{ours.name}: peak memory over the budget", ours.peak / (0.75 * GIB), most=1)
+        found = measure(program("checksums.of_store", bench.output)).report
+        expected = measure(program("checksums.of_scan", *scan.paths)).report
+        bench.confirm(f"{ours.name}: count and checksums equal laspy's", found == expected)

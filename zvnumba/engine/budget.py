@@ -37,8 +37,7 @@ def with_reserve(data: int) -> int:
 
 def too_little(what: str, need: int, have: int, other_way: str = "") -> ResourceError:
     """Return the refusal for work that needs `need` bytes for data where `have` are left."""
-    # A quarter more, since an early refusal rests on an estimate.
-    enough = -(-with_reserve(need + need // 4) // (64 * MIB)) * 64
+    enough = -(-with_reserve(need) // (64 * MIB)) * 64
     return ResourceError(
         f"{what} needs about {describe_bytes(need)}, but the memory budget leaves "
         f"{describe_bytes(have)} for it. Raise --memory (on a cluster, each worker thread's "

@@ -55,6 +55,9 @@ class Outline:
             rows = min(
                 source.count // 16, _USUAL_CHUNK * 128 // max(sum(records.column_bytes), 128)
             )
+        # Refuse by a cautious estimate, but then ask for what a generous one needs.
+        sure = self.sizing.chunk_bytes(rows, 1) > job.budget
+        rows = min(rows * 3, source.count) if sure else rows
         self.sizing.check_chunk(job, "A chunk likely", rows, self.sizing.chunk_bytes(rows, 1))
 
     def scatter(self, slabs: Slabs, scale: float = 1) -> tuple[Scattered, Grid, float]:

@@ -82,6 +82,11 @@ class Records:
         return 0 if self._raw else 2 * self.size
 
     @property
+    def rereadable(self) -> bool:
+        """Whether reading records again beats copying them: with objects, they are built anew."""
+        return self.source.rereadable and not self.schema.has_objects
+
+    @property
     def column_bytes(self) -> list[int]:
         """Bytes per row of each array that `columns` makes."""
         return list(self._widths)

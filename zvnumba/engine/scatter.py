@@ -179,7 +179,7 @@ class _SortSlab:
     def __call__(self, slab: tuple[str, int, int, bool]) -> Table:
         name, start, stop, hold = slab
         records, count = self.records, stop - start
-        again = records.source.rereadable
+        again = records.rereadable
         block = min(_block_rows(records), count) if again else count
         data = buffers.reuse("records", block * records.size, np.uint8)
         runs, cells, bounds = self._find_runs(start, stop, block, data)
