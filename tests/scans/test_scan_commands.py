@@ -6,6 +6,7 @@ import laspy
 import numpy as np
 import pyproj
 import pytest
+from numpy.testing import assert_array_equal
 from PIL import Image
 
 import zvnumba as zn
@@ -81,6 +82,54 @@ def test_attributes_are_chosen_or_refused(cli, tmp_path):
     assert outcome.code == 2 and "'colour'" in outcome.err and not store.exists()
     assert cli("build", path, "-o", store, "--attributes", "intensity,color").code == 0
     assert set(zn.read_points(store).attributes) == {"intensity", "color"}
+
+
+@pytest.mark.parametrize(
+    ("dtype", "values", "ids"),
+    [
+        ("u2", [7, 3, 900], [7, 3, 900]),
+        ("f8", [7, 3, 2**40], [7, 3, 2**40]),
+        ("i4", [7, -1, 3], [2, 0, 1]),
+        ("f4", [np.nan, 0.5, 3], [2, 0, 1]),
+    ],
+)
+def test_a_field_of_several_scans_makes_objects(tmp_path, dtype, values, ids):
+    for seed, own in enumerate([values[:2], values[1:]]):
+        path = tmp_path / f"in/{seed}.laz"
+        scan = laspy.read(
+            make_scan(path, extra=[laspy.ExtraBytesParams("treeID", dtype)], seed=seed)
+        )
+        scan.treeID = np.resize(own, 500)
+        scan.write(path)
+    zn.build(tmp_path / "in", tmp_path / "store", object_id="treeid", levels=0)
+    found = zn.read_points(tmp_path / "store")
+    assert len(found.positions) == 1000
+    for value, number, count in zip(values, ids, [250, 500, 250], strict=True):
+        assert_array_equal(found.attributes["treeID"][found.object_ids == number], [value] * count)
+    if ids != values:
+        assert_array_equal(found.object_attributes["treeID"][ids], values)
+
+
+def test_text_in_a_store_makes_objects(tmp_path):
+    zn.write_points(tmp_path / "a", np.eye(3), attributes={"cell": ["b", "a", "b"]})
+    zn.build(tmp_path / "a", tmp_path / "b", object_id="cell")
+    found = zn.read_points(tmp_path / "b")
+    assert_array_equal(found.object_attributes["cell"][found.object_ids], found.attributes["cell"])
+    assert sorted(found.object_ids) == [0, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("sample", "option", "cause"),
+    [
+        ("las/extrabytes.las", "--position-columns=x,y", "is for tables"),
+        ("las/extrabytes.las", "--object-id=tree", "has no column 'tree'"),
+        ("las/extrabytes.las", "--object-id=color", "3 values a point"),
+        ("swc/Neuron.swc", "--object-id=type", "has objects of its own"),
+    ],
+)
+def test_column_options_are_never_ignored(cli, data, tmp_path, sample, option, cause):
+    outcome = cli("build", data / sample, "-o", tmp_path / "store", option)
+    assert outcome.code == 2 and cause in outcome.err and not (tmp_path / "store").exists()
 
 
 @pytest.mark.parametrize("box", [[0.0] * 6, [np.nan] * 6, [1e300, -1e300] * 3])

@@ -1,5 +1,7 @@
 """OBJ, STL and PLY meshes against trimesh, plyfile and small files written out here."""
 
+import gzip
+
 import numpy as np
 import plyfile
 import pytest
@@ -216,6 +218,13 @@ def test_a_line_without_end_is_refused(load, monkeypatch):
     monkeypatch.setattr(words, "MAX_LINE_BYTES", 100)
     with pytest.raises(InputError, match=r"a\.obj, line 5: longer than the limit"):
         load("a.obj", SQUARE + "f" + " 1" * 500)
+
+
+def test_gzipped_text_is_sized_by_its_content(load):
+    content = gzip.compress((SQUARE + "f 1 2 3\n" * 5000).encode())
+    assert len(load("a.obj.gz", content).links.rows) == 5000
+    with pytest.raises(ResourceError, match=r"a\.obj\.gz needs about"):
+        load("a.obj.gz", content, memory=100_000)
 
 
 @pytest.mark.parametrize(

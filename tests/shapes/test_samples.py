@@ -14,7 +14,8 @@ from tests.support.shapes import Loaded, as_set, by_position, raw_trx
 
 # Vertices; streamlines, edges or triangles; the lowest and the highest x, y, z.
 TRUTH = {
-    "trk/stroke.trk": (237_468, 36_763, -65.57443, -105.54044, -77.10255, 64.73505, 71.7731, 75.06622),
+    "trk/stroke.trk": (237_468, 36_763, -65.57443, -105.54044, -77.10255, 64.73505, 71.7731,
+                       75.06622),
     "trk/complex_big_endian.trk": (8, 3, 0, 1, 2, 12, 13, 14),
     "tck/SLF1_R.tck": (156, 13, 2.28566, -52.33464, 34.88911, 18.15923, 42.1839, 76.00203),
     "tck/simple_big_endian.tck": (8, 3, 0, 1, 2, 12, 13, 14),

@@ -9,7 +9,7 @@ from zvkernels.shapes import weld
 from zvnumba.export.request import ExportRequest
 from zvnumba.export.shapes import (
     Piece,
-    check_shape,
+    check_axes,
     in_three_axes,
     note_left_out,
     spaced,
@@ -25,7 +25,7 @@ _BLOCK_ROWS = 1 << 16
 
 def write(request: ExportRequest) -> int:
     """Write positions with `color`, `uv` and `normal`, and what an OBJ input kept per face."""
-    check_shape(request)
+    check_axes(request)
     schema = request.schema
     held = [c.name for c in schema.columns if c.shape and c.width in _WIDTHS.get(c.name, ())]
     left = [column.name for column in schema.columns if column.name not in held]

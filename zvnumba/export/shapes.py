@@ -7,21 +7,15 @@ import numpy as np
 from zvnumba.errors import OptionError
 from zvnumba.export.request import ExportRequest
 from zvnumba.files.finding import listing
-from zvnumba.format.schema import GEOMETRIES
 
 Piece = bytes | np.ndarray
 
 _BLOCK_ROWS = 1 << 15
 
 
-def check_shape(request: ExportRequest, geometries: Iterable[str] = GEOMETRIES) -> None:
-    """Refuse a store whose geometry or axes the file type cannot hold."""
+def check_axes(request: ExportRequest) -> None:
+    """Refuse a store with more than three axes."""
     schema, suffix = request.schema, request.path.suffix
-    if schema.geometry not in geometries:
-        raise OptionError(
-            f"A {suffix} file holds {' or '.join(geometries)} geometry, but this store holds "
-            f"{schema.geometry}. Export it as .obj, .ply, .parquet or .csv."
-        )
     if schema.ndim > 3:
         raise OptionError(
             f"A {suffix} file has 3 axes, but this store has {schema.ndim}. "

@@ -5,14 +5,14 @@ import numpy as np
 from zvkernels.shapes import parents_first
 from zvnumba.errors import StoreError
 from zvnumba.export.request import ExportRequest
-from zvnumba.export.shapes import check_shape, in_three_axes, note_left_out, spaced, text_rows
+from zvnumba.export.shapes import check_axes, in_three_axes, note_left_out, spaced, text_rows
 
 _HEADER = b"# id type x y z radius parent\n"
 
 
 def write(request: ExportRequest) -> int:
     """Write the attributes `type` and `radius`, or zeros, and keep `node_id` if none repeats."""
-    check_shape(request, ["skeleton"])
+    check_axes(request)
     linked = request.linked()
     vertices, (children, above) = linked.vertices, linked.links.rows.reshape(-1, 2).T
     count = len(vertices.positions)

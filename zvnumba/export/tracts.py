@@ -8,11 +8,10 @@ import numpy as np
 from zvnumba.errors import require
 from zvnumba.export import trx
 from zvnumba.export.request import ExportRequest
-from zvnumba.export.shapes import check_shape, in_three_axes, note_left_out
+from zvnumba.export.shapes import check_axes, in_three_axes, note_left_out
 from zvnumba.files.names import original_name
 from zvnumba.files.source import Objects
 from zvnumba.files.tck import MAGIC
-from zvnumba.format.schema import PATH_GEOMETRIES
 
 _TRK_NAMES, _TRK_NAME_BYTES = 10, 20
 _TRK_MAX_VOXELS = 32767
@@ -20,7 +19,7 @@ _TRK_MAX_VOXELS = 32767
 
 def write(request: ExportRequest) -> int:
     """Write the file type that the suffix names, with the header of the store's source."""
-    check_shape(request, PATH_GEOMETRIES)
+    check_axes(request)
     suffix, objects = request.path.suffix.lower(), request.objects()
     if suffix == ".trx":
         return trx.write(request, objects, _volume(request))

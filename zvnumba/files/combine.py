@@ -229,5 +229,5 @@ def _check_known(wanted: Sequence[str], sources: dict[str, str]) -> None:
             hint = f" Did you mean {close[0]!r}?" if close else ""
             raise OptionError(
                 f"--attributes: unknown attribute {name!r}.{hint} "
-                f"The input has: {listing(list(sources), 50) or 'none'}."
+                f"The input's vertices have: {listing(list(sources), 50) or 'none'}."
             )

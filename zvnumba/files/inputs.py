@@ -17,6 +17,8 @@ OpenStore = Callable[[Backend, str, Context], Source]
 
 _LOCATION = str | os.PathLike | Backend
 _REMOTE_REQUESTS = 16
+_TABLES = ("memory", "text", "parquet", "npy", "ply", "e57")
+"""The readers that pick the columns of positions and object ids themselves."""
 
 
 def open_inputs(
@@ -36,12 +38,15 @@ def open_inputs(
         context = cast(Context, _EveryColumn(context))
     parts: list[Source] = []
     empty: list[str] = []
+    readers: set[str] = set()
     for located, run in groupby(_items(inputs), lambda item: isinstance(item, _LOCATION)):
         if located:
             found = find(run, context)
+            readers.update(entry.reader for entry in found)
             empty += [entry.name for entry in found if entry.size == 0]
             parts += _open_found([entry for entry in found if entry.size != 0], context, open_store)
         else:
+            readers.add("memory")
             parts += [_open_object(item, context) for item in run]
     empty += [part.name for part in parts if part.count == 0]
     parts = [part for part in parts if part.count]
@@ -50,10 +55,24 @@ def open_inputs(
         raise InputError(f"{listing(empty)} {verb} no points.")
     if empty:
         context.note(f"Empty, with no points to add: {listing(empty, 10)}.")
+    if readers.isdisjoint(_TABLES):
+        parts = _without_columns(parts, context)
     if edges is not None:
         nodes = parts[0] if len(parts) == 1 else JoinedSource(parts, context)
         parts = [_reader("graph_tables").open(nodes, edges, context)]
     return JoinedSource(parts, context, [attributes] if isinstance(attributes, str) else attributes)
+
+
+def _without_columns(parts: list[Source], context: Context) -> list[Source]:
+    """Apply the options that name columns to inputs that are not tables, or refuse them."""
+    if context.position_columns:
+        raise OptionError(f"--position-columns is for tables, and {parts[0].name} is not one.")
+    if context.object_id is None:
+        return parts
+    for part in parts:
+        if part.schema.has_objects:
+            raise OptionError(f"--object-id: {part.name} has objects of its own.")
+    return [_reader("by_attribute").open(JoinedSource(parts, context), context.object_id, context)]
 
 
 class _EveryColumn:

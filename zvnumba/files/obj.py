@@ -16,7 +16,7 @@ from zvnumba.files.links import links_from, out_of_range, triangulate
 from zvnumba.files.loaded import check_finite, check_fits
 from zvnumba.files.memory import array_source
 from zvnumba.files.source import Context, Links, Source
-from zvnumba.files.words import Words, decoded, expand, keyword, split
+from zvnumba.files.words import Words, decoded, expand, keyword, split, text_size
 from zvnumba.format.schema import Column
 from zvnumba.store.backend import Backend
 
@@ -113,7 +113,7 @@ class _Parsed:
 
 def open(backend: Backend, key: str, name: str, context: Context) -> Source:
     """Load an OBJ file. Its `o` statements make objects, unless they share vertices."""
-    check_fits(context, name, _BYTES_PER_FILE_BYTE * (backend.size(key) or 0))
+    check_fits(context, name, _BYTES_PER_FILE_BYTE * text_size(backend, key))
     parsed, notes = _Parsed(name), list[str]()
     for words in split(decoded(backend, key, name, notes), name):
         parsed.add(words)

@@ -15,7 +15,7 @@ from zvnumba.files.links import IdIndex, parent_links
 from zvnumba.files.loaded import check_finite, check_fits
 from zvnumba.files.memory import array_source
 from zvnumba.files.source import Context, Links, Objects, Source
-from zvnumba.files.words import Words, decoded, split
+from zvnumba.files.words import Words, decoded, split, text_size
 from zvnumba.store.backend import Backend
 
 File = tuple[Backend, str, str]
@@ -36,8 +36,8 @@ class _Neuron:
 
 def open_many(files: Sequence[File], context: Context) -> Source:
     """Load `files`, each (backend, key, name), as objects 0, 1, ... of one skeleton source."""
-    name = files[0][2] if len(files) == 1 else f"{len(files):,} SWC files"
-    size = sum(backend.size(key) or 0 for backend, key, _ in files)
+    name = files[0][2] if len(files) == 1 else f"the set of {len(files):,} SWC files"
+    size = sum(text_size(backend, key) for backend, key, _ in files)
     check_fits(context, name, _BYTES_PER_FILE_BYTE * size)
     tasks = [files[at : at + _FILES_PER_TASK] for at in range(0, len(files), _FILES_PER_TASK)]
     neurons = list(chain.from_iterable(context.map(f"Reading {name}", _read_many, tasks)))

@@ -103,6 +103,14 @@ def expand(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.arange(sizes.sum()) + np.repeat(firsts - (np.cumsum(sizes) - sizes), sizes)
 
 
+def text_size(backend: Backend, key: str) -> int:
+    """Return about how many bytes of text a file holds. Gzip ends with that number, mod 2^32."""
+    size = backend.size(key) or 0
+    if size < 4 or not key.lower().endswith(".gz"):
+        return size
+    return max(size, int.from_bytes(backend.get(key, size - 4, 4) or b"", "little"))
+
+
 def decoded(backend: Backend, key: str, name: str, notes: list[str]) -> Iterator[bytes]:
     """Yield a file's text as UTF-8 chunks, adding to `notes` any guess about its encoding."""
     text = open_text(backend, key, name)
