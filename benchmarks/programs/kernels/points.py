@@ -158,7 +158,7 @@ def _metanodes(
         lambda: np.minimum.reduceat(levels, starts[:-1]),
     )
 
-    codes = np.asarray(points.classification)[order]
+    codes = np.asarray(points.classification)[order] % 8
     labels = int(codes.max()) + 1
 
     def histograms() -> np.ndarray:
@@ -176,9 +176,11 @@ def _metanodes(
     written, dense = starts.nbytes + sizes.nbytes + entries.nbytes, histograms()
     arguments = (codes, direct, starts, *outputs)
     yield Case(metanodes.tally, arguments, histograms, as_histograms, rows + written)
+    few = (codes, 0, starts, sizes.copy(), outputs[2])
+    yield Case(metanodes.tally_few, few, histograms, as_histograms, rows + written)
     arguments = (codes, np.ones(rows, np.int64), np.arange(rows + 1), direct, starts, *outputs)
     yield Case(metanodes.merge_tallies, arguments, histograms, as_histograms, 17 * rows + written)
-    yield Case(metanodes.modes, (sizes, entries, -1), lambda: dense.argmax(axis=1))
+    yield Case(metanodes.modes, (sizes, entries, False, 0), lambda: dense.argmax(axis=1))
 
 
 def _boxes(positions: np.ndarray) -> Iterator[Case]:
