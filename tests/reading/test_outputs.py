@@ -8,7 +8,7 @@ from PIL import Image
 
 import zvnumba as zn
 from tests.support.reading import Watched
-from zvnumba.preview import picture, scene
+from zvnumba.preview import picture, render, scene
 
 RED, GREEN, BLUE = range(3)
 
@@ -127,6 +127,15 @@ def test_paths_are_coloured_by_direction_and_faces_are_filled(tmp_path):
         zn.preview(tmp_path / "mesh", tmp_path / "q.png", size=200, color="color").path, BLUE
     )
     assert len(blue) == pytest.approx(192**2 / 2, rel=0.03)
+
+
+def test_a_tangle_of_long_edges_is_drawn_in_part(tmp_path, monkeypatch):
+    monkeypatch.setattr(render, "_MOST_PIXELS", 0)
+    rng = np.random.default_rng(0)
+    zn.write_graph(tmp_path / "s", rng.random((200, 2)), rng.integers(0, 200, (5000, 2)))
+    assert (
+        "of 5,000 links drawn" in zn.preview(tmp_path / "s", tmp_path / "p.png", size=100).notes[0]
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Selections from our own stores equal a NumPy filter, and touch only what they need."""
 
+import json
 import pickle
 import subprocess
 import sys
@@ -14,8 +15,10 @@ from numpy.testing import assert_array_equal
 import zvnumba as zn
 from tests.support.geometry_model import random_shape
 from tests.support.reading import Watched, in_box, runs_inside
+from tests.support.servers import http_server
 from zvnumba.api.handle import open_reader
 from zvnumba.export import frame as frames
+from zvnumba.query import source
 from zvnumba.query.paths import iter_paths
 
 COUNT = 240_000
@@ -315,3 +318,70 @@ def test_regridding_keeps_objects_and_links(shapes, kind, tmp_path):
         assert sorted(actual.tolist()) == sorted(expected.tolist())
     elif kind != "point_cloud":
         assert_array_equal(zn.read_polylines(tmp_path / "new").positions, shape.positions)
+
+
+@pytest.mark.parametrize("version", ["0.7", "0.9", "0.10"])
+def test_named_groups_and_fragment_attributes_are_read_and_regridded(tmp_path, version, cli):
+    paths = [np.array([[x, y, 0] for x in range(6)], "f4") for y in range(3)]
+    by_chunk = {(0, 0, 0): np.array([1, 2, 3]), (1, 0, 0): np.array([4, 5, 6])}
+    zn.write_polylines(
+        tmp_path / "old",
+        paths,
+        object_attributes={"side": ["left", "mid", "right"]},
+        fragment_attributes={"bundle": np.array([0.5, 1.5, 2.5]), "piece": by_chunk},
+        groups={"outer": [0, 2], "inner": [1]},
+        chunk_shape=4,
+        format_version=version,
+    )
+    found = zn.read_polylines(tmp_path / "old", groups="outer", bbox=([3, 0, 0], [9, 9, 9]))
+    assert found.object_attributes["side"].tolist() == ["left", "right"]
+    assert found.fragment_attributes["piece"].tolist() == [1, 4, 4, 3, 6, 6]
+    points = zn.read_points(tmp_path / "old", groups=[1])
+    assert points.fragment_attributes["piece"].tolist() == [2, 2, 2, 2, 5, 5]
+    outcome = cli(
+        "export", tmp_path / "old", "-o", tmp_path / "p.tck", "--groups", "inner", "--json"
+    )
+    assert outcome.json["vertex_count"] == 6
+
+    notes = zn.build(tmp_path / "old", tmp_path / "new", chunk_shape=2, levels=0).notes
+    assert any("other fragments: piece of" in note for note in notes)
+    found = zn.read_polylines(tmp_path / "new", groups="inner")
+    assert_array_equal(found.positions, paths[1])
+    assert {k: v.tolist() for k, v in found.fragment_attributes.items()} == {"bundle": [1.5] * 6}
+
+
+def test_a_coordinate_offset_is_shown_and_survives_regridding(tmp_path, cli):
+    zn.write_points(tmp_path / "old", np.array([[0.25, 1, 2]], "f4"))
+    root = json.loads((tmp_path / "old/zarr.json").read_text())
+    root["attributes"]["zarr_vectors"]["coordinate_offset"] = [1e9, 0, 0]
+    (tmp_path / "old/zarr.json").write_text(json.dumps(root))
+    assert "1000000000, 0, 0" in cli("info", tmp_path / "old").out
+    assert "coordinate offset" in zn.export(tmp_path / "old", tmp_path / "p.csv").notes[0]
+    zn.build(tmp_path / "old", tmp_path / "new")
+    assert zn.read_points(tmp_path / "new").positions.tolist() == [[1e9 + 0.25, 1, 2]]
+
+
+def test_a_sharded_store_is_read_over_http_by_byte_range(written, cloud):
+    store, box = written(shard=2), ([3, 3, 0], [30, 60, 8])
+    with http_server(store.parent) as server:
+        opened = zn.open_store(f"{server.url}/{store.name}")
+        found = zn.read_points(opened, bbox=box, attributes=["row"])
+        assert opened.info()["bytes"] is None
+    assert_array_equal(np.sort(found.attributes["row"]), np.flatnonzero(in_box(cloud[0], box)))
+    cells = [seen for seen in server.requests if "/c/" in seen.path]
+    assert len(cells) == 4  # The index of the shard and one cell, for each of two arrays.
+    assert all(seen.range for seen in cells)
+
+
+def test_regridding_paths_in_many_blocks_gives_the_bytes_of_a_direct_build(tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "_MOST_VERTICES", 120_000)
+    steps = np.random.default_rng(0).normal(0, 1, (3000, 100, 3)).astype("f4")
+    arrays = {"polylines": steps.cumsum(axis=1).reshape(-1, 3), "offsets": np.arange(3001) * 100}
+    zn.write_polylines(tmp_path / "old", **arrays, chunk_shape=64)
+    zn.write_polylines(tmp_path / "direct", **arrays, chunk_shape=128, bin_shape=8)
+    zn.build(tmp_path / "old", tmp_path / "new", chunk_shape=128, bin_shape=8, levels=0)
+    new, direct = (
+        {path.relative_to(root): path.read_bytes() for path in root.rglob("*") if path.is_file()}
+        for root in (tmp_path / "new/0", tmp_path / "direct/0")
+    )
+    assert new == direct != {}

@@ -26,7 +26,7 @@ StoreLike: TypeAlias = "str | os.PathLike[str] | Store | Backend | ZarrStore"
 
 
 class Store:
-    """A store that `open_store` has opened. Every function that takes a store's path takes this.
+    """A store that `open_store` has opened, which the read functions take in place of a path.
 
     It keeps the metadata between reads, and reads it again once the store has changed.
     """

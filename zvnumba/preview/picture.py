@@ -6,10 +6,11 @@ import numpy as np
 from PIL import Image
 
 from zvnumba.errors import OptionError, StoreError
+from zvnumba.format.schema import PATH_GEOMETRIES
 from zvnumba.preview import colors, page
 from zvnumba.preview.camera import Camera, aim
-from zvnumba.preview.render import render
-from zvnumba.preview.scene import DRAWN, Scene, load
+from zvnumba.preview.render import affordable, render
+from zvnumba.preview.scene import DRAWN, FOLLOWED, Scene, load
 from zvnumba.query.selection import Corners, level_within
 from zvnumba.query.summary import crs_name
 from zvnumba.store.reader import LevelReader, StoreReader
@@ -39,7 +40,9 @@ def draw(
     levels = [store.level(index) for index in (store.level_indices if level is None else [level])]
     names = colors.columns_for(levels[0].schema, color)
     filled = [each for each in levels if each.chunks] or levels[:1]
-    lead = level_within([each for each in filled if _has(each, names) == names], DRAWN, bbox)
+    # Some of the fine paths show more than all of the coarse ones, which run from bin to bin.
+    most = FOLLOWED if store.root.geometry in PATH_GEOMETRIES else DRAWN
+    lead = level_within([each for each in filled if _has(each, names) == names], most, bbox)
     shown = filled if sheet else [lead]
 
     def scene_of(each: LevelReader) -> Scene:
@@ -63,8 +66,9 @@ def draw(
     panels, notes = [], []
     for each in shown:
         scene = first if each is lead else scene_of(each)
+        painted, scene = coloring.paint(scene), affordable(scene, camera)
         remarks = (*scene.notes, *_strays(scene, camera))
-        image = render(scene, coloring.paint(scene), camera)
+        image = render(scene, painted, camera)
         panels.append(page.Panel(image, (_heading(each, scene, bbox), *remarks)))
         notes += [f"Level {each.meta.index}: {remark}." for remark in remarks]
     name = store.backend.url.rstrip("/").rpartition("/")[2]

@@ -1,5 +1,6 @@
 """Draw one scene through a camera, shaded so that shape shows whatever the colours."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -7,15 +8,31 @@ from PIL import Image, ImageDraw
 
 from zvkernels import raster
 from zvnumba.preview.camera import Camera, sample
-from zvnumba.preview.scene import Scene
+from zvnumba.preview.scene import Scene, spread
 
 BACKGROUND = (24, 27, 33)
 _UNREAD = (58, 63, 74)
 _SUPERSAMPLING = 2
+_MOST_PIXELS = 60_000_000
 _FILLED = 1 / 300
 """Points whose radius is a larger share of the picture are meant to be seen one by one."""
 _LIGHT = np.array([-0.35, -0.45, 0.82])
 _COMPASS = np.array([(0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1), (-1, 0), (-1, 1)])
+
+
+def affordable(scene: Scene, camera: Camera) -> Scene:
+    """Leave links out if they are so long and many that they would cover each other many times."""
+    if scene.links is None or not len(scene.links):
+        return scene
+    some = sample(scene.links)
+    corners = camera.project(scene.positions[some.ravel()])[:, :2].reshape(*some.shape, 2)
+    extents = np.ptp(corners.clip(0, (camera.width, camera.height)), axis=1).astype(np.float64)
+    pixels = 4 * extents.max(axis=1) if some.shape[1] == 2 else extents.prod(axis=1) / 8
+    most = int(max(_MOST_PIXELS, 30 * camera.width * camera.height) / max(pixels.mean(), 1))
+    if most >= len(scene.links):
+        return scene
+    note = f"{most:,} of {len(scene.links):,} links drawn"
+    return replace(scene, links=spread(scene.links, most), notes=(*scene.notes, note))
 
 
 def render(scene: Scene, colors: np.ndarray, camera: Camera) -> Image.Image:

@@ -20,8 +20,11 @@ DRAWN = 3_000_000
 """About the most vertices in a panel."""
 DECODED = 40_000_000
 """About the most vertices that are decoded for a panel."""
+FOLLOWED = 20_000_000
+"""The most vertices among which a share of the paths is followed."""
 _CELLS = 4000
-_PATHS = 60_000
+_PATHS = 20_000
+_PATH_VERTICES = 1_000_000
 _INDEX_BLOCKS = 48
 
 
@@ -46,7 +49,7 @@ def load(level: LevelReader, bbox: Corners | None, names: Sequence[str], objects
     if geometry == "point_cloud":
         return _points(level, bbox, names, objects, touched, expected)
     if len(touched) <= _CELLS:
-        if geometry in PATH_GEOMETRIES and level.schema.has_objects and expected <= DECODED / 2:
+        if geometry in PATH_GEOMETRIES and level.schema.has_objects and expected <= FOLLOWED:
             return _paths(level, bbox, names, expected)
         if geometry in LINKED_GEOMETRIES and expected <= DRAWN * 2:
             found = read_linked(level, bbox=bbox, attributes=names)
@@ -57,7 +60,7 @@ def load(level: LevelReader, bbox: Corners | None, names: Sequence[str], objects
     return replace(scene, notes=("too large to draw more than its vertices", *scene.notes))
 
 
-def _spread(values: np.ndarray, most: int) -> np.ndarray:
+def spread(values: np.ndarray, most: int) -> np.ndarray:
     """Return at most `most` of `values`, in order; a fixed stride would make stripes."""
     if len(values) <= most:
         return values
@@ -72,7 +75,7 @@ def _points(
     touched: np.ndarray,
     expected: float,
 ) -> Scene:
-    read = _spread(touched, min(_CELLS, ceil(len(touched) * DECODED / max(expected, 1))))
+    read = spread(touched, min(_CELLS, ceil(len(touched) * DECODED / max(expected, 1))))
     query = make_query(level, bbox=bbox, attributes=names, owners=objects)
     first_stride = 1 if bbox is not None else ceil(min(expected, DECODED) / DRAWN) or 1
 
@@ -117,11 +120,13 @@ def _paths(
 ) -> Scene:
     ids = level.object_ids() if bbox is None else objects_in_box(level, bbox)
     blocks = np.arange(len(ids)) // BLOCK
-    near = ids[np.isin(blocks, _spread(np.arange(ceil(len(ids) / BLOCK)), _INDEX_BLOCKS))]
-    most = _PATHS * (8 if level.schema.geometry == "line" else 1)
+    near = ids[np.isin(blocks, spread(np.arange(ceil(len(ids) / BLOCK)), _INDEX_BLOCKS))]
+    # How long paths are is known only where they share no vertices and all of them are drawn.
+    known = level.schema.geometry == "line" or (level.meta.index == 0 and bbox is None)
+    most = _PATHS * (20 if known else 1)
     if bbox is None:
-        most = min(most, ceil(len(ids) * DRAWN / max(expected, 1)))
-    chosen = _spread(near, most)
+        most = min(most, ceil(len(ids) * _PATH_VERTICES / max(expected, 1)))
+    chosen = spread(near, most)
     found = read_paths(level, bbox=bbox, attributes=names, object_ids=chosen)
     continues = np.ones(len(found.positions), bool)
     continues[found.offsets[1:] - 1] = False

@@ -13,13 +13,14 @@ from zvkernels.boxes import spread_runs
 from zvnumba.errors import StoreError
 from zvnumba.format.ragged import as_bytes, offsets_of, spans
 from zvnumba.query.objects import References, find_references
-from zvnumba.query.points import Pick, Query, fill, fragment_rows, rows_within
+from zvnumba.query.points import Pick, Query, fill, fragment_rows, is_every_row, rows_within
 from zvnumba.query.prefetch import gather
 from zvnumba.query.rows import CellRows
 from zvnumba.query.selection import Corners, choose_columns, chunks_in_box, make_box
 from zvnumba.store.reader import LevelReader
 
 _BLOCK_VERTICES = 4_000_000
+_FIRST_BLOCK = 8192
 
 
 @dataclass(frozen=True)
@@ -71,20 +72,14 @@ def iter_paths(
     """Yield what `read_paths` returns in blocks of about `vertices`; none is empty."""
     query = _query(level, bbox, attributes, False)
     ids = level.object_ids() if object_ids is None else object_ids
-    start, size = 0, objects_per_block(level, vertices)
+    # Paths that share vertices are longer than the level's count suggests, so start small.
+    most = min(len(level.object_ids()) * vertices // max(level.meta.vertex_count, 1), vertices // 4)
+    start, size = 0, max(min(most, _FIRST_BLOCK) if level.meta.index else most, 1)
     while start < len(ids):
-        part = slice(start, start := start + size)
-        paths = _read(query, ids[part])
-        if len(paths.positions) > 2 * vertices:
-            size = max(size * vertices // len(paths.positions), 1)
+        paths = _read(query, ids[start : (start := start + size)])
+        size = max(min(size * vertices // max(len(paths.positions), 1), 4 * size, most), 1)
         if len(paths.positions):
             yield paths
-
-
-def objects_per_block(level: LevelReader, vertices: int) -> int:
-    """Return how many objects hold about `vertices`; at coarse levels they share some."""
-    count = len(level.object_ids())
-    return max(min(count * vertices // max(level.meta.vertex_count, 1), vertices // 8), 1)
 
 
 def _query(
@@ -140,8 +135,9 @@ def _runs(query: Query, references: References, slot: int) -> _Runs:
     counts, rows = fragment_rows(query.level, slot, cell.count, chosen)
     fragments = np.repeat(chosen, counts) if query.fragment_columns else None
     if query.box is None or query.inside[slot]:
-        in_order = len(rows) == cell.count and (np.diff(rows) == 1).all()
-        found = Pick(slot, cell.count, None if in_order else rows, cell, fragments)
+        found = Pick(
+            slot, cell.count, None if is_every_row(rows, cell.count) else rows, cell, fragments
+        )
         return _Runs(found, own, counts, counts)
     inside, positions = rows_within(query, cell, rows)
     offsets = offsets_of(counts)

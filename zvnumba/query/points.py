@@ -123,6 +123,11 @@ def fragment_rows(
     return np.diff(offsets), rows
 
 
+def is_every_row(rows: np.ndarray, total: int) -> bool:
+    """Say whether `rows`, which lie below `total`, are all of those in order."""
+    return len(rows) == total and bool((rows[1:] > rows[:-1]).all())
+
+
 def _place(level: LevelReader, slot: int) -> str:
     return f"{level.backend.url}: level {level.meta.index}, chunk {chunk_key(level.chunks[slot])}"
 
@@ -136,9 +141,11 @@ def pick(query: Query, slot: int) -> Pick:
         own = None if references is None else references.by_slot.get(slot, np.empty(0, np.int64))
         chosen = None if references is None else references.fragments[own]
         counts, named = fragment_rows(level, slot, cell.count, chosen)
-        # A row that several objects share goes to the lowest id, which is assigned last.
-        which = np.full(cell.count, -1)
-        which[named[::-1]] = np.repeat(np.arange(len(counts)), counts)[::-1]
+        which = np.repeat(np.arange(len(counts)), counts)
+        if not is_every_row(named, cell.count):
+            # A row that several objects share goes to the lowest id, which is assigned last.
+            which, of_named = np.full(cell.count, -1), which
+            which[named[::-1]] = of_named[::-1]
         if query.only_referenced:
             rows = np.flatnonzero(which >= 0)
             which = which[rows]
@@ -190,15 +197,21 @@ def _fill(level: LevelReader, found: Pick, kind: str, column: Column | None, out
         CellRows(level, found.slot, column, found.total).take_into(found.rows, out)
     else:
         assert found.fragments is not None
-        values = level.fragment_attribute(column.name, level.chunks[found.slot])
-        if len(values) <= found.fragments.max():
-            raise StoreError(
-                f"{_place(level, found.slot)}: the fragment attribute {column.name!r} has "
-                f"{len(values)} rows, too few for fragment {found.fragments.max()}"
-            )
-        absent = absent_value(column.dtype) if column.missing is None else column.missing
-        values = np.concatenate([values, np.full((1, *column.shape), absent, column.dtype)])
-        out[...] = values[found.fragments]
+        out[...] = fragment_values(level, found.slot, column, found.fragments)
+
+
+def fragment_values(
+    level: LevelReader, slot: int, column: Column, chosen: np.ndarray
+) -> np.ndarray:
+    """Return an attribute of a chunk's `chosen` fragments; fragment -1 has the absent value."""
+    values = level.fragment_attribute(column.name, level.chunks[slot])
+    if len(values) <= chosen.max():
+        raise StoreError(
+            f"{_place(level, slot)}: the fragment attribute {column.name!r} has "
+            f"{len(values)} rows, too few for fragment {chosen.max()}"
+        )
+    absent = absent_value(column.dtype) if column.missing is None else column.missing
+    return np.concatenate([values, np.full((1, *column.shape), absent, column.dtype)])[chosen]
 
 
 def fill(query: Query, found: Pick, stride: int = 1) -> Vertices:

@@ -16,13 +16,14 @@ from zvnumba.errors import InputError
 from zvnumba.files.loaded import LinkedSource, check_fits
 from zvnumba.files.source import Batch, Context, Links, Objects, Source
 from zvnumba.files.staged import folder, stage
+from zvnumba.format.arrays import absent_value
 from zvnumba.format.metadata import chunk_key
 from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES
 from zvnumba.query.linked import links_among
-from zvnumba.query.objects import ObjectTable
+from zvnumba.query.objects import ObjectTable, find_references
 from zvnumba.query.paths import iter_paths
-from zvnumba.query.points import Pick, iter_vertices, make_query
+from zvnumba.query.points import Pick, fragment_values, iter_vertices, make_query
 from zvnumba.query.prefetch import gather
 from zvnumba.query.rows import CellRows
 from zvnumba.query.summary import link_count
@@ -32,14 +33,13 @@ from zvnumba.store.reader import LevelReader, StoreReader
 _BOOKKEEPING = 96
 """Bytes per vertex that following manifests takes, at worst."""
 _BYTES_PER_LINK_END = 24
+_MOST_VERTICES = 16_000_000
 
 
 def open_source(backend: Backend, name: str, context: Context) -> Source:
     """Return level 0 of the store at `backend`, which the user called `name`."""
     level = StoreReader(backend).level(0)
     geometry = level.schema.geometry
-    if left := [column.name for column in level.fragment_columns if column.name != "object_id"]:
-        context.note(f"Left out, as a new grid has other fragments: {', '.join(left)} of {name}.")
     if any(level.root.coordinate_offset or ()):
         context.note(f"The coordinate offset of {name} is added to its positions, in float64.")
     if geometry not in LINKED_GEOMETRIES:
@@ -59,6 +59,23 @@ def _described(links: Links) -> Links:
     return replace(links, columns=columns)
 
 
+def _per_object(level: LevelReader) -> dict[str, Any]:
+    """Return the numeric fragment attributes that have one value for each object, as a row each."""
+    columns = [column for column in level.fragment_columns if column.categories is None]
+    if not columns or not level.schema.has_objects:
+        return {}
+    references, found = find_references(level, None, np.ones(len(level.chunks), bool)), {}
+    for column in columns:
+        values = np.empty((len(references.slots), *column.shape), column.dtype)
+        for slot, own in references.by_slot.items():
+            values[own] = fragment_values(level, slot, column, references.fragments[own])
+        rows = np.full((len(references.ids), *column.shape), absent_value(column.dtype))
+        rows[references.owners] = values
+        if np.array_equal(rows[references.owners], values, equal_nan=True):
+            found[column.name] = rows
+    return found
+
+
 class _Level(Source):
     """Rows in consecutive parts, of which part i begins at row `_starts[i]`."""
 
@@ -75,9 +92,18 @@ class _Level(Source):
         scale = schema.provenance.get("las", {}).get("scales")
         if scale and len(scale) == schema.ndim:
             self.resolution = tuple(scale)
+        self._of_fragments = _per_object(level)
+        if left := [c.name for c in level.fragment_columns if c.name not in self._of_fragments]:
+            context.note(
+                f"Left out, as a new grid has other fragments: {', '.join(left)} of {name}."
+            )
         backend = level.backend
         stamps = [backend.stamp(key) for key in ("zarr.json", "0/zarr.json")]
         self._stamp = sha256(repr((backend.url, stamps, schema.columns)).encode()).hexdigest()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave behind what only the driver asks for."""
+        return self.__dict__ | {"_of_fragments": {}}
 
     @abstractmethod
     def _fill(self, part: int, start: int, out: Batch) -> None:
@@ -103,7 +129,9 @@ class _Level(Source):
         return self._stamp
 
     def objects(self) -> Objects | None:
-        return ObjectTable(self._level).of() if self.schema.has_objects else None
+        if not self.schema.has_objects:
+            return None
+        return replace(ObjectTable(self._level).of(), fragment_attributes=self._of_fragments)
 
     def locate(self, row: int) -> str:
         return f"vertex {row} of level 0"
@@ -152,7 +180,7 @@ class _Staged(_Level):
         level, names = self._level, [column.name for column in self.schema.columns]
         if level.schema.geometry in PATH_GEOMETRIES:
             row = sum(column.row_bytes for column in self.schema.columns) + 8 * self.schema.ndim
-            vertices = max(min(memory // 4 // (2 * row + _BOOKKEEPING), 16_000_000), 1000)
+            vertices = max(min(memory // 4 // (2 * row + _BOOKKEEPING), _MOST_VERTICES), 1000)
             for paths in iter_paths(level, attributes=names, vertices=vertices):
                 ids = np.repeat(paths.object_ids, np.diff(paths.offsets))
                 yield Batch(paths.positions, paths.attributes, ids)
@@ -163,10 +191,11 @@ class _Staged(_Level):
             yield batch
 
     def _fill(self, part: int, start: int, out: Batch) -> None:
-        targets = _block(out)
+        targets, at = _block(out), 0
         for block in self._parts[part].read(start, start + len(out.positions), list(targets)):
+            rows = slice(at, at := at + len(block["positions"]))
             for key, target in targets.items():
-                target[...] = block[key]
+                target[rows] = block[key]
 
 
 def _block(batch: Batch) -> dict[str, Any]:
