@@ -73,6 +73,18 @@ def test_whole_stores(request, tmp_path, part, tally):
         for store in stores
     }
 
+    def examine(store, path, strict):
+        report = zn.validate(store, level=5, strict=strict, workers=1)
+        assert not [check for check in report.checks if CUT_SHORT in check.message], path
+        str(report).encode()
+        tally["valid" if report.ok else "invalid"] += 1
+        try:
+            if store.name != "draft":
+                read_everything(store)
+        except zn.ZVError as error:
+            assert not report.ok, f"{path} passes, and cannot be read: {error}"
+            tally["refused"] += 1
+
     def target(rng):
         store = rng.choice(stores)
         path = rng.choice(files[store])
@@ -83,17 +95,10 @@ def test_whole_stores(request, tmp_path, part, tally):
             path.write_bytes(damaged_bytes(rng, sound))
         else:
             path.write_text(json.dumps(damaged_json(rng, json.loads(sound))))
-        report = zn.validate(store, level=5, strict=rng.random() < 0.2, workers=1)
-        assert not [check for check in report.checks if CUT_SHORT in check.message], path
-        str(report).encode()
-        tally["valid" if report.ok else "invalid"] += 1
         try:
-            if store.name != "draft":
-                read_everything(store)
-        except zn.ZVError as error:
-            assert not report.ok, f"{path} passes, and cannot be read: {error}"
-            tally["refused"] += 1
-        path.write_bytes(sound)
+            examine(store, path, strict=rng.random() < 0.2)
+        finally:
+            path.write_bytes(sound)
 
     rounds(target)
     assert set(tally) == {"valid", "invalid", "refused"}

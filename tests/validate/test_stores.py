@@ -112,8 +112,9 @@ def test_links_between_levels_thinning_and_empty_levels_pass(tmp_path, geometry)
     write_own(
         geometry, tmp_path / "store", sparsity=0.5 if geometry == "streamline" else 1, **options
     )
-    zn.add_resolution_level(zn.open_store(tmp_path / "store", mode="r+"), 3, (4, 4, 4))
-    report = zn.validate(tmp_path / "store", level=5, strict=True)
+    handle = zn.open_store(tmp_path / "store", mode="r+")
+    zn.add_resolution_level(handle, 3, (4, 4, 4))
+    report = zn.validate(handle, level=5, strict=True)
     assert report.ok, str(report)
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from zvnumba.api.handle import StoreLike, backend_of
 from zvnumba.errors import OptionError
 from zvnumba.progress import open_progress
-from zvnumba.store.locate import Location, open_backend
 from zvnumba.tasks import open_runner
 from zvnumba.validate.report import Check, Report
 from zvnumba.validate.run import run_checks
@@ -14,7 +14,7 @@ __all__ = ["Check", "Report", "validate"]
 
 
 def validate(
-    store: Location,
+    store: StoreLike,
     level: int = 3,
     strict: bool = False,
     *,
@@ -31,7 +31,7 @@ def validate(
     """
     if isinstance(level, bool) or level not in range(1, 6):
         raise OptionError(f"The validation level must be 1, 2, 3, 4 or 5, not {level!r}.")
-    backend = open_backend(store, storage_options)
+    backend = backend_of(store, storage_options)
     with open_runner(workers, scheduler, open_progress(progress)) as runner:
         checks = run_checks(backend, int(level), strict, runner)
     name = backend.url.rstrip("/").rpartition("/")[2] or backend.url

@@ -37,7 +37,7 @@ class Cell(NamedTuple):
 def read_attribute(level: OpenLevel, path: str, chunk: Chunk, rows: int) -> Cell:
     """Read a cell that should hold `rows` rows. `size` is None if there is no such cell."""
     column = arrays.parse_column(path.split("/")[1], level.arrays[path].block)
-    data = level.arrays[path].read(chunk, "validate.attribute")
+    data = level.read(path, chunk, "validate.attribute")
     if data is None:
         return Cell(column, None)
     if rows <= 0 or not len(data) or len(data) % (rows * column.dtype.itemsize):
@@ -141,7 +141,7 @@ class ChunkData:
     def index_payload(self) -> Attempt[np.ndarray]:
         if FRAGMENTS not in self.level.arrays:
             return Attempt(None)
-        return attempt(self.level.arrays[FRAGMENTS].read, self.chunk, "validate.fragments")
+        return attempt(self.level.read, FRAGMENTS, self.chunk, "validate.fragments")
 
     @cached_property
     def index(self) -> Attempt[FragmentIndex]:
@@ -197,7 +197,7 @@ class ChunkData:
 
     def _vertices(self) -> np.ndarray:
         block, ndim = self.level.arrays[VERTICES].block, self.level.root.ndim
-        data = self.level.arrays[VERTICES].read(self.chunk, "validate.vertices")
+        data = self.level.read(VERTICES, self.chunk, "validate.vertices")
         if data is None or not len(data):
             return np.zeros((0, ndim), np.float32)
         encoding = block.text("encoding", "raw")
@@ -215,4 +215,6 @@ class ChunkData:
         if self.dtype.kind not in "fiu":
             raise StoreError(f"positions cannot be of the type {self.dtype}")
         positions = arrays.as_rows(data, self.dtype, (ndim,))
+        if any(self.chunk[-ndim:]) and self.level.is_unstored(VERTICES, self.chunk):
+            raise StoreError("the blob has lost its data, and reads as zeros")
         return plain(positions, np.float32 if self.dtype == np.float32 else np.float64)

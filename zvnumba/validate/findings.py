@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from zvnumba.errors import ResourceError, ZVError
 from zvnumba.validate.report import Check, Status, counted
 from zvnumba.validate.table import TABLE, Rule, Severity, Verdict
@@ -29,7 +31,8 @@ class Attempt(NamedTuple, Generic[T]):
 def attempt(read: Callable[..., T | None], *arguments: Any) -> Attempt[T]:
     """Call `read`. Damage never raises."""
     try:
-        return Attempt(read(*arguments))
+        with np.errstate(all="ignore"):
+            return Attempt(read(*arguments))
     except ResourceError:
         raise  # A fault of the machine says nothing about the store.
     except ZVError as error:

@@ -140,7 +140,7 @@ class LinkData:
 
     def _read(self) -> np.ndarray:
         block, declared = self.array.block, self.family.links
-        data = self.level.arrays[self.array.path].read(self.chunk, "validate.links")
+        data = self.level.read(self.array.path, self.chunk, "validate.links")
         if data is None:
             return np.zeros((0, declared.width), np.int64)
         has_perm = block.flag("has_perm", declared.has_perm(self.offsets))
@@ -289,9 +289,7 @@ def link_fragments_decode(data: LinkData) -> Verdicts:
     """Links within a chunk have a cell of `link_fragments` that covers them and names no other."""
     if not data.array.is_flat or LINK_FRAGMENTS not in data.level.arrays or data.rows is None:
         return
-    payload, fault = attempt(
-        data.level.arrays[LINK_FRAGMENTS].read, data.chunk, "validate.fragments"
-    )
+    payload, fault = attempt(data.level.read, LINK_FRAGMENTS, data.chunk, "validate.fragments")
     if payload is not None:
         index, fault = attempt(fragments.decode, payload, data.count)
         if index is not None and not index.tiles(data.count):

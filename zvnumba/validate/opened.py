@@ -10,12 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zvnumba.errors import StoreError, UnsupportedError
 from zvnumba.format import fragments
 from zvnumba.format.arrays import parse_column
+from zvnumba.format.fields import Fields
 from zvnumba.format.generations import DIALECTS, parse_root
-from zvnumba.format.metadata import Level, Root
+from zvnumba.format.links import parse_signed
+from zvnumba.format.metadata import OWN_KEY, Level, Root, chunk_key
 from zvnumba.format.schema import Chunk
 from zvnumba.store.cells import StoredCells
+from zvnumba.store.folder import CONTENTS
 from zvnumba.store.reader import LevelReader
 from zvnumba.store.zarr_array import ZarrArray
 from zvnumba.validate.claims import LevelClaims, RootClaims
@@ -61,6 +65,18 @@ class OpenLevel:
         found = (self.arrays[path].occupied for path in paths if path in self.arrays)
         return sorted(frozenset().union(*found))
 
+    def read(self, path: str, chunk: Chunk, into: str) -> np.ndarray | None:
+        """Return a cell's bytes, perhaps in this thread's buffer `into`; None if it has none."""
+        # The way into a buffer skips those fields of a blob's node that it has no use for.
+        return self.arrays[path].read(chunk, None if self.reader.folder.has_blobs else into)
+
+    def is_unstored(self, path: str, chunk: Chunk) -> bool:
+        """True for a 0.7 cell whose blob has a node and no data, which Zarr reads as zeros."""
+        if not self.reader.folder.has_blobs:
+            return False
+        key = self.reader.folder.key(f"{path}/{chunk_key(chunk)}")
+        return [name for name, _ in self.reader.backend.walk(key)] == [f"{key}/zarr.json"]
+
 
 class Opening(NamedTuple):
     """The outcome of opening the root, a level, or the `array` of a level."""
@@ -78,10 +94,9 @@ class FragmentHead(NamedTuple):
 
 @check(2)
 def metadata_readable(opening: Opening) -> Verdicts:
-    """The root, each level and each cell array can be opened: its Zarr fields and chunk list are
-    well formed, and it uses no unsupported version or feature. If not, its data is not checked."""
-    fact = opening.fault or "opens"
-    yield judge(not opening.fault, fact, "its data was not checked", array=opening.array)
+    """The root and each level, family of links and cell array can be opened: its fields are well
+    formed, and it uses no unsupported version or feature. If not, its data goes unchecked."""
+    yield judge(not opening.fault, opening.fault or "opens", array=opening.array)
 
 
 @check(2)
@@ -122,6 +137,10 @@ def open_levels(claims: RootClaims) -> tuple[list[OpenLevel], list[tuple[int | N
             outcomes.append((index, Opening(fault, path)))
             if cells is not None:
                 arrays[path] = cells
+        for path in ["", *own.link_families, *own.below("cross_chunk_links")]:
+            outcomes.append(
+                (index, Opening(attempt(_open_group, reader, path).fault, path or None))
+            )
         levels.append(OpenLevel(reader, arrays, own.has("object_index"), own.is_unindexed))
     return levels, outcomes
 
@@ -132,6 +151,20 @@ def _open_cells(reader: LevelReader, path: str) -> StoredCells:
     if "attributes/" in path:
         parse_column(path, cells.block)
     return cells
+
+
+def _open_group(reader: LevelReader, path: str) -> None:
+    """Raise unless the level's own node, or that of a family of links, is as readers need it."""
+    block = reader.folder.block(path) if path else Fields({OWN_KEY: reader.meta.own}, "the level")
+    if block is None:
+        raise StoreError("the group has no zarr.json")
+    contents = block.child(OWN_KEY, {}).child(CONTENTS, {})
+    for key in contents.raw:
+        contents.texts(key, ())
+    if path:
+        reader.stored_links(parse_signed(path.partition("/")[2]))
+        if (value := block.text("store", "canonical")) not in ("canonical", "duplicate"):
+            raise UnsupportedError(f"links stored as {value[:80]!r} are not supported")
 
 
 def draft_heads(claims: LevelClaims) -> Iterator[FragmentHead]:

@@ -157,10 +157,11 @@ def link_fragments_array(level: LevelClaims) -> Verdicts:
 
 @check(1)
 def cross_chunk_links(level: LevelClaims) -> Verdicts:
-    """Each `cross_chunk_links/<delta>` is a group (0.9 on: each array of offsets is an array).
-    Draft: paths, graphs and skeletons warn without one."""
+    """Each `cross_chunk_links/<delta>` is a group (0.9 on: each `links/<delta>` is a group of
+    arrays). Draft: paths, graphs and skeletons warn without one."""
     root = level.root
     if level.is_gridded:
+        yield from (_node(level, path, "group") for path in level.link_families)
         yield from (_node(level, path, "array") for path in level.link_arrays)
         return
     for path in level.below("cross_chunk_links"):

@@ -199,6 +199,16 @@ def attribute_rows(found: AttributeCell) -> Verdicts:
         yield judge(passed, fact, wanted, **place)
 
 
+@check(3, "warning")
+def attribute_blob_stored(found: AttributeCell) -> Verdicts:
+    """In 0.7 each cell of an attribute has a data file. Without one it reads as zeros, and nothing
+    tells whether it was written so."""
+    if found.cell and found.cell.size and found.level.reader.folder.has_blobs:
+        stored = not found.level.is_unstored(found.path, found.chunk)
+        fact = "the blob has no data file, and reads as zeros"
+        yield judge(stored, fact, array=found.path, chunk=found.chunk)
+
+
 @check(3)
 def attribute_codes(found: AttributeCell) -> Verdicts:
     """Each code of a categorical attribute names a category, or is the fill value."""
