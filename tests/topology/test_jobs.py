@@ -1,7 +1,9 @@
 """The same bytes however a job runs, memory that is refused up front, and default pyramids."""
 
 import pickle
+import re
 from itertools import count, pairwise
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -83,11 +85,14 @@ def sheet(side):
 
 def test_a_mesh_that_will_not_fit_is_refused_up_front(tmp_path):
     with pytest.raises(zn.ResourceError, match=r"90,000 vertices at \d+ bytes.*--levels 0"):
-        zn.write_mesh(tmp_path / "s", *sheet(300), levels=1, memory="60MiB")
+        zn.write_mesh(tmp_path / "s", *sheet(300), levels=1, memory="48MiB")
     assert not list(tmp_path.iterdir())
-    zn.write_mesh(tmp_path / "s", *sheet(300), memory="60MiB")
+    zn.write_mesh(tmp_path / "s", *sheet(300), memory="48MiB")
     with pytest.raises(zn.ResourceError, match=r"90,000 vertices at \d+ bytes"):
-        zn.build_pyramid(tmp_path / "s", memory="60MiB")
+        zn.build_pyramid(tmp_path / "s", memory="48MiB")
+    zn.build_pyramid(tmp_path / "s", ratios=[1], memory="80MiB")
+    with pytest.raises(zn.ResourceError, match="Coarsening"):  # Here nothing merges.
+        zn.write_mesh(tmp_path / "t", *sheet(300), bin_shape=1, ratios=[1], memory="80MiB")
 
 
 @pytest.mark.parametrize("kind", ["mesh", "streamline", "skeleton", "point_cloud"])
@@ -110,3 +115,10 @@ def test_without_options_each_level_at_least_halves_the_last(tmp_path, kind):
     assert 1000 < counts[-1] <= 20_000
     assert counts[1] > counts[0] / 50
     assert result.levels[0].chunk_count < 100
+
+
+def test_the_documented_example_runs(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/geometry.md").read_text()
+    monkeypatch.chdir(tmp_path)
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
+    assert zn.validate("paths.zarrvectors", level=5).ok

@@ -23,10 +23,11 @@ def links_of(level):
 
 
 def test_a_path_has_a_fragment_for_each_run_and_a_link_for_each_crossing(tmp_path):
-    zn.write_polylines(
+    cells = {(0, 0): np.array([5, 6, 7]), (1, 0): np.array([8])}
+    result = zn.write_polylines(
         tmp_path / "s",
         [THERE_AND_BACK[::-1][:2], THERE_AND_BACK],
-        fragment_attributes={"f": {(0, 0): np.array([5, 6, 7]), (1, 0): np.array([8])}},
+        fragment_attributes={"f": cells, "g": [[1, 2], [3, 4]]},
         chunk_shape=10,
         bin_shape=5,
         ratios=[1],
@@ -40,6 +41,9 @@ def test_a_path_has_a_fragment_for_each_run_and_a_link_for_each_crossing(tmp_pat
     assert coarse.positions((0, 0)).tolist() == [[np.float32(17 / 6), 1]]
     assert coarse.fragments((0, 0)).gather()[1].tolist() == [0, 0, 0]
     assert links_of(coarse) == [[[0, 0], [1, 0]], [[1, 0], [0, 0]]]
+    kept = zn.read_polylines(tmp_path / "s", level=1).fragment_attributes
+    assert {name: rows.tolist() for name, rows in kept.items()} == {"g": [[1, 2]] + [[3, 4]] * 3}
+    assert any("attribute f varies within objects" in note for note in result.notes)
 
 
 @pytest.mark.parametrize(
@@ -107,7 +111,7 @@ def test_link_attributes_aggregate_as_asked(tmp_path):
     found = zn.read_graph(tmp_path / "s", level=2)
     assert found.positions[found.edges].tolist() == [[[5, 0], [1, 0]]]
     assert {k: a.tolist() for k, a in found.link_attributes.items()} == {"flow": [7], "road": ["a"]}
-    with pytest.raises(zn.OptionError, match="unknown attribute 'x'. The attributes are: flow"):
+    with pytest.raises(zn.OptionError, match=r"unknown attribute 'x'\. The attributes are: flow"):
         zn.build_pyramid(tmp_path / "s", ratios=[1], agg={"x": "sum"})
 
 

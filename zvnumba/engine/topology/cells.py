@@ -4,7 +4,7 @@ A chunk travels as one table: `positions`, `.name` for each attribute, and its f
 `index` describes them. It is written only once the level is known to be worth keeping.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -21,14 +21,17 @@ from zvnumba.engine.partials import Rule
 from zvnumba.engine.steps import Step
 from zvnumba.engine.tables import Table
 from zvnumba.engine.target import Target, put_ranges, written
-from zvnumba.engine.topology.index import Bands, IndexOutput
+from zvnumba.engine.topology.index import Bands, IndexOutput, step_by_step
 from zvnumba.engine.topology.links import ROW_MASK
 from zvnumba.files.source import Objects
 from zvnumba.format import arrays, fragments
 from zvnumba.format.fragments import FragmentIndex
 from zvnumba.format.ragged import spans
-from zvnumba.format.schema import Chunk, Column
+from zvnumba.format.schema import PATH_GEOMETRIES, Chunk, Column
 from zvnumba.store.writer import LevelWriter
+
+Values = Mapping[Column, np.ndarray]
+"""Fragment attributes, with a row per object and a last one for no object."""
 
 _TASK_BYTES = 8 << 20
 _WORKING_COPIES = 10
@@ -103,6 +106,12 @@ class Layer:
     def columns(self) -> list[Column]:
         return [*(rule.result for rule in self.rules), metanodes.COUNT_COLUMN]
 
+    @property
+    def stepwise(self) -> bool:
+        """Whether paths name each metanode as a fragment: 0.7's reader knows no shared rows."""
+        root = self.target.root
+        return root.generation == "0.7" and root.geometry in PATH_GEOMETRIES
+
     def seat(self, nodes: Table) -> Seating:
         """Put each metanode in the chunk of its bin; if that has several, of its centroid."""
         step, shape = self.step, np.array(self.step.chunk_shape)
@@ -127,31 +136,34 @@ class Layer:
             for chunk, own, part in zip(seating.chunks.tolist(), members, parts, strict=True)
         ]
 
-    def write(self, job: Job, name: str, sent: Sequence[Table], objects: Objects) -> int:
+    def write(
+        self, job: Job, name: str, sent: Sequence[Table], objects: Objects, values: Values
+    ) -> int:
         """Write the chunks of `send_cells`, and the objects; return how many are present."""
         writer, routes = self.writer, job.exchange.route(sent)
         chunks, loads = list(routes), [route.nbytes for route in routes.values()]
-        references = sum(int(result["fragments"].sum()) for result in sent)
+        references = sum(int(result["references"][int(self.stepwise)]) for result in sent)
         index = IndexOutput(self.target, writer, objects, chunks, references)
         tasks = self.target.tasks(writer, chunks, loads, _TASK_BYTES)
         weights = [sum(loads[c] for c in task) for task in tasks]
         dealt = job.phase(
             f"{name}-put",
             f"Level {self.index}",
-            partial(self._put, job.exchange, index.bands),
+            partial(self._put, job.exchange, index.bands, values),
             [
                 (f"{name}-put/{n}", [(c, chunks[c], routes[chunks[c]]) for c in task])
                 for n, task in enumerate(tasks)
             ],
             weights=weights,
-            task_bytes=_WORKING_COPIES * max(loads) + 2 * max(weights),
+            task_bytes=(_WORKING_COPIES * max(loads) + 2 * max(weights)) * (1 + 4 * self.stepwise),
         )
         present = index.write(job, name, dealt, int(written(sent)[1].max()))
         job.exchange.drop(f"{name}-put")
         return present
 
-    def finish_arrays(self, writer: LevelWriter, chunks: Sequence[Chunk]) -> None:
+    def finish_arrays(self, writer: LevelWriter, chunks: Sequence[Chunk], values: Values) -> None:
         fixed = [arrays.vertices(self.dtype), arrays.vertex_fragments()]
+        fixed += map(arrays.fragment_attribute, values)
         for array in (*fixed, *map(arrays.vertex_attribute, self.columns)):
             writer.finish_array(array, chunks)
 
@@ -159,7 +171,11 @@ class Layer:
         return metanodes.place(nodes, self.step, self.dtype, self.target.root.bounds, chunks)
 
     def _put(
-        self, exchange: Exchange, bands: Bands, task: tuple[str, Sequence[tuple[int, Chunk, Route]]]
+        self,
+        exchange: Exchange,
+        bands: Bands,
+        values: Values,
+        task: tuple[str, Sequence[tuple[int, Chunk, Route]]],
     ) -> Table:
         name, work = task
         received = []
@@ -169,7 +185,12 @@ class Layer:
                 out.put(arrays.vertices(self.dtype), chunk, table["positions"])
                 for column in self.columns:
                     out.put(arrays.vertex_attribute(column), chunk, table[f".{column.name}"])
-                if "rows" in table:
+                for column, rows in values.items():
+                    out.put(arrays.fragment_attribute(column), chunk, rows[table["object"]])
+                if self.stepwise:
+                    put_ranges(out, chunk, np.arange(len(table["positions"]) + 1))
+                    table = step_by_step(table)
+                elif "rows" in table:
                     index = FragmentIndex.from_lists(table["offsets"], table["rows"])
                     out.put(arrays.vertex_fragments(), chunk, fragments.encode(index))
                 else:
@@ -179,10 +200,12 @@ class Layer:
 
 
 def send_cells(exchange: Exchange, name: str, cells: Sequence[tuple[Chunk, Table]]) -> Table:
-    """Put chunks into scratch; return their index, with their numbers of vertices and fragments."""
+    """Put chunks into scratch; return their index, and count vertices, fragments and steps."""
     return {
         "chunks": np.array([chunk for chunk, _ in cells], np.int64),
         "counts": np.array([len(table["positions"]) for _, table in cells], np.int64),
-        "fragments": np.array([len(table["object"]) for _, table in cells], np.int64),
+        "references": np.array(
+            [sum(len(table.get(name, ())) for _, table in cells) for name in ("object", "rows")]
+        ),
         **exchange.send(name, cells),
     }

@@ -16,8 +16,8 @@ from zvnumba.engine.seam import PyramidRequest
 from zvnumba.engine.steps import Step
 from zvnumba.engine.tables import Table
 from zvnumba.engine.target import written
-from zvnumba.engine.topology import needs, sparsity
-from zvnumba.engine.topology.cells import Layer
+from zvnumba.engine.topology import fragment_values, needs, sparsity
+from zvnumba.engine.topology.cells import Layer, Values
 from zvnumba.engine.topology.linked import Linked
 from zvnumba.engine.topology.stored import StoredLevel
 from zvnumba.engine.topology.streamed import Streamed
@@ -46,6 +46,14 @@ class Coarsener:
         return Objects(
             self.stored.ids, level.object_attributes(), level.groups(), level.group_attributes()
         )
+
+    @cached_property
+    def values(self) -> Values:
+        if self.layer(self.request.schedule.steps[0], 1).stepwise:
+            if self.request.level0.fragment_columns:
+                self.job.note("In format 0.7, only level 0 of paths has fragment attributes.")
+            return {}
+        return fragment_values.by_object(self.job, self.stored)
 
     @cached_property
     def merger(self) -> Linked | Streamed:
@@ -81,7 +89,7 @@ class Coarsener:
 
     def write(self, name: str, layer: Layer, sent: Sequence[Table]) -> int:
         """Write all of a merged step but its vertex arrays' nodes; return its number of objects."""
-        present = layer.write(self.job, name, sent, self.objects)
+        present = layer.write(self.job, name, sent, self.objects, self.values)
         self.merger.write_links(name, layer)
         return present
 
@@ -101,7 +109,7 @@ class Coarsener:
             inherited_num_objects=self._index_rows(),
         )
         writer = layer.writer
-        layer.finish_arrays(writer, chunks)
+        layer.finish_arrays(writer, chunks, self.values)
         writer.finish(level)
         return level
 

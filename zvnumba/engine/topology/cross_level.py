@@ -210,7 +210,7 @@ class _LookUp:
         paths = level.root.geometry in PATH_GEOMETRIES
         if self.kept is None or (paths and level is self.coarse):
             return rows, bins.take(rows, axis=0)
-        owners = own.owners(level, self.exchange, self.kept)
+        owners = own.runs(level, self.exchange, self.kept).first_owners(own.count)
         rows = rows[owners[rows] >= 0]
         return rows, bins[rows] if paths else np.column_stack([owners[rows], bins[rows]])
 

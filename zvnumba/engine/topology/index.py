@@ -4,8 +4,9 @@ Chunks know their fragments and the index is ordered by object, so references ar
 bands of objects. A chunk describes its fragments in a table:
 
 - `offsets`: fragment f is the rows `offsets[f]:offsets[f + 1]`, or those entries of `rows`;
-- `object`: the row of its object in the index;
-- `place`, for paths: a number that ascends along the path.
+- `object`: the row of its object in the index, or -1 for vertices that no object has;
+- `place`, for paths: a number that ascends along the path;
+- `fragment`, optionally: the number under which it is stored, if that is not f.
 """
 
 from collections.abc import Sequence
@@ -25,6 +26,7 @@ from zvnumba.engine.topology import links
 from zvnumba.files.source import Objects
 from zvnumba.format.links import narrowest_dtype
 from zvnumba.format.manifests import Manifests
+from zvnumba.format.ragged import spans
 from zvnumba.format.schema import PATH_GEOMETRIES, Chunk
 from zvnumba.store.object_writer import ObjectWriter
 from zvnumba.store.writer import LevelWriter
@@ -53,11 +55,23 @@ def _references(number: int, table: Table) -> np.ndarray:
     offsets = table["offsets"]
     out = np.empty((len(offsets) - 1, 5), np.int64)
     out[:, _OBJECT], out[:, _PLACE] = table["object"], table.get("place", number)
-    out[:, _FRAGMENT] = np.arange(len(out))
+    out[:, _FRAGMENT] = table.get("fragment", np.arange(len(out)))
     for column, entries in ((_FIRST, offsets[:-1]), (_LAST, offsets[1:] - 1)):
         out[:, column] = table["rows"][entries] if "rows" in table else entries
     out[:, _FIRST:] += number << ROW_BITS
-    return out
+    return out[table["object"] >= 0]
+
+
+def step_by_step(table: Table) -> Table:
+    """Return the fragments of paths anew, for a chunk in which each vertex is a fragment."""
+    sizes, rows = np.diff(table["offsets"]), table["rows"]
+    return {
+        "offsets": np.arange(len(rows) + 1),
+        "object": np.repeat(table["object"], sizes),
+        "place": spans(table["place"], sizes),
+        "fragment": rows,
+        "rows": rows,
+    }
 
 
 class IndexOutput:
@@ -95,7 +109,8 @@ class IndexOutput:
             f"Level {self._writer.index} objects",
             partial(_put_band, self._index, job.exchange, self._chunks, paths),
             items,
-            task_bytes=_WORKING_COPIES * max(route.nbytes for route in routes.values()),
+            task_bytes=_WORKING_COPIES
+            * max((route.nbytes for route in routes.values()), default=0),
         )
         present = sum(int(result["present"][0]) for result in results)
         self._index.finish(

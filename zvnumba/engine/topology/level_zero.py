@@ -84,7 +84,7 @@ def _check_links(job: Job, source: Source, found: Links, columns: Sequence[Colum
     rules = needs.rules(options, source.schema.columns, columns)
     needs.check_writing(job, source.name, source.count, count, width, columns)
     if options.levels != 0:
-        needs.check_merging(job, source.name, source.schema, rules, source.count, count, width)
+        needs.Merging(job, source.name, source.schema.ndim, rules, source.count, width).check(count)
 
 
 @dataclass(frozen=True)
@@ -185,7 +185,7 @@ class Zero:
             "Level 0 fragments",
             partial(_deal, job.exchange, index.bands, objects.ids, self._source.name),
             batches("references", numbered, loads, _TASK_BYTES),
-            task_bytes=12 * (max(loads) + min(sum(loads), _TASK_BYTES)),
+            task_bytes=10 * (max(loads) + min(sum(loads), _TASK_BYTES)),
         )
         present = index.write(job, "zero", dealt, fullest)
         job.exchange.drop("references")
@@ -205,7 +205,11 @@ class Zero:
 
     def _find_ids(self, job: Job, numbered: Numbered, loads: Sequence[int]) -> np.ndarray:
         tasks = batches("ids", numbered, loads, _TASK_BYTES)
-        sent = job.phase("ids", "Listing objects", partial(_list_ids, job.exchange), tasks)
+        task, need = (
+            partial(_list_ids, job.exchange),
+            4 * (max(loads) + min(sum(loads), _TASK_BYTES)),
+        )
+        sent = job.phase("ids", "Listing objects", task, tasks, task_bytes=need)
         ids, fresh = np.empty(0, np.int64), list[np.ndarray]()
         for route in job.exchange.route(sent).values():
             fresh.append(job.exchange.receive(route)[0]["ids"])

@@ -42,8 +42,8 @@ class _Rows:
 class _Net:
     """Vertices and links, as level 0 has them or as partials.
 
-    A key is the object, for a skeleton the level-0 vertex nearest the root, and then the bin.
-    `numbers` gives each level-0 vertex's place here, or -1.
+    A key is the object (-1: none, and never dropped), for a skeleton the level-0 vertex
+    nearest the root, and then the bin. `numbers` gives each level-0 vertex's place, or -1.
     """
 
     ratio: Ratio
@@ -85,6 +85,10 @@ class Linked:
                 f"{level.backend.url} holds volume elements ({family.element}), "
                 "which cannot be coarsened."
             )
+        count = int(stored.counts.sum())
+        self._needs = needs.Merging(
+            job, level.backend.url, level.root.ndim, rules, count, self._width
+        )
         self._zero = self._load(np.array(first.base.bin_shape))
         self._net = self._zero
         self._kept: np.ndarray | None = None
@@ -159,19 +163,18 @@ class Linked:
         if self._skeleton:
             keys[:, 1] = 0
             keys[:, 1] = net.keys[subtree_tops(_parents(net.links, len(keys)), keys), 1]
-        alive = keys[:, 0] >= 0 if kept is None else np.append(kept, False)[keys[:, 0]]
         numbers = np.full(len(keys), -1)
-        rows = None if alive.all() else np.flatnonzero(alive)
+        rows = None if kept is None else np.flatnonzero(np.append(kept, True)[keys[:, 0]])
         keys, order, starts = tables.group(keys if rows is None else keys.take(rows, axis=0))
         order = order if rows is None else rows[order]
         numbers[order] = np.repeat(np.arange(len(keys)), np.diff(starts))
+        ends, carried = self._remap(net, numbers, len(keys))
         nodes = _aggregate(self._rules.vertices, net.nodes, order, starts) | {"key": keys}
-        ends, carried = self._remap(net, numbers)
         numbers = numbers if net.numbers is None else np.append(numbers, -1)[net.numbers]
         return _Net(ratio, keys, nodes, ends, carried, numbers)
 
-    def _remap(self, net: _Net, numbers: np.ndarray) -> tuple[np.ndarray, Table]:
-        """Return the links over the new `numbers`, less those lost, collapsed or repeated."""
+    def _remap(self, net: _Net, numbers: np.ndarray, count: int) -> tuple[np.ndarray, Table]:
+        """Return the links over `count` new `numbers`, less those lost, collapsed or repeated."""
         out, slots = np.empty((_SLAB_LINKS, self._width), np.int64), np.empty(_SLAB_LINKS, np.int32)
         parts, places = [net.links[:0]], [numbers[:0]]
         for start in range(0, len(net.links), _SLAB_LINKS):
@@ -180,6 +183,7 @@ class Linked:
             left = np.flatnonzero(slots[: len(slab)])
             parts.append(out.take(left, axis=0))
             places.append(left + start)
+        self._needs.check(len(self._zero.links), count, sum(map(len, parts)))
         ends = np.concatenate(parts)
         del parts
         _, order, starts = tables.group(ends if self._directed else endpoint_sets(ends))
@@ -197,12 +201,7 @@ class Linked:
         job, stored, level = self._job, self._stored, self._stored.level
         schema, starts = level.schema, tables.offsets(stored.counts)
         count, slots_of = int(starts[-1]), ChunkSlots(level)
-
-        def check(link_count: int) -> None:
-            name = level.backend.url
-            needs.check_merging(job, name, schema, self._rules, count, link_count, self._width)
-
-        check(0)
+        self._needs.check(0)
         positions = np.empty((count, schema.ndim), schema.dtype)
         keys = np.empty((count, 1 + self._skeleton + schema.ndim), np.int64)
         columns = [rule.column for rule in self._rules.vertices]
@@ -219,12 +218,12 @@ class Linked:
             keys[rows, -schema.ndim :] = grid_coordinates(
                 positions[rows].astype(np.float64), bin_shape
             )
-            keys[rows, 0] = own.owners(level, job.exchange)
+            keys[rows, 0] = own.runs(level, job.exchange).first_owners(own.count)
             for name, values in attributes.items():
                 values[rows] = level.attribute(name, own.chunk, rows=own.count)
             found = level.links(own.chunk)
             sizes.append(len(found))
-            check(sum(sizes))
+            self._needs.check(sum(sizes))
             numbers = slots_of(found.chunks, "a link")
             if (found.rows >= stored.counts[numbers][found.slots]).any():
                 raise StoreError(f"{own.place(level)}: a link names a vertex that is not there.")

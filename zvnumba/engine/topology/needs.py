@@ -1,7 +1,7 @@
 """How attributes of vertices and links aggregate, and the memory that linked geometry needs.
 
-A link may join any two vertices, so the driver holds a table of them all. The sizes here are upper
-bounds: they are reached when nothing merges.
+A link may join any two vertices, so the driver holds a table of them all. What a step needs also
+depends on how much merges, so it is checked up front for a usual share and again once it is known.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,9 @@ from zvnumba.engine.options import Options
 from zvnumba.engine.partials import Rule
 from zvnumba.engine.topology.work import require_in_driver
 from zvnumba.errors import OptionError
-from zvnumba.format.schema import SOURCE_COUNT, Column, Schema
+from zvnumba.format.schema import SOURCE_COUNT, Column
+
+_USUAL_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -41,18 +43,35 @@ def check_writing(
     _check(job, f"Writing {name}", vertices, 48 if width == 2 else 10, links, per_link, "")
 
 
-def check_merging(
-    job: Job, name: str, schema: Schema, found: Rules, vertices: int, links: int, width: int
-) -> None:
-    """Refuse a graph, skeleton or mesh whose coarse levels could not be made."""
-    per_vertex = 96 + 72 * schema.ndim + _attribute_bytes(found.vertices)
-    per_link = 48 + 40 * width + _attribute_bytes(found.links)
-    _check(job, f"Coarsening {name}", vertices, per_vertex, links, per_link, "use --levels 0")
+@dataclass(frozen=True)
+class Merging:
+    """The coarsening of `name`, which has `vertices` and links of `width` endpoints."""
+
+    job: Job
+    name: str
+    ndim: int
+    rules: Rules
+    vertices: int
+    width: int
+
+    def check(self, links: int, nodes: int | None = None, survivors: int | None = None) -> None:
+        """Refuse a step that leaves `nodes` vertices and `survivors` of the `links`."""
+        left = [
+            _USUAL_SHARE if after is None else after / max(before, 1)
+            for after, before in [(nodes, self.vertices), (survivors, links)]
+        ]
+        ndim, width = self.ndim, self.width
+        per_vertex = _bytes(self.rules.vertices, 64 + 40 * ndim, 48 + 24 * ndim, left[0])
+        per_link = _bytes(self.rules.links, 16 * width, 32 + 24 * width, left[1])
+        what = f"Coarsening {self.name}"
+        _check(self.job, what, self.vertices, per_vertex, links, per_link, "use --levels 0")
 
 
-def _attribute_bytes(found: Sequence[Rule]) -> int:
-    partial = partials.row_bytes(found, 0) - partials.row_bytes((), 0)
-    return 3 * sum(rule.column.row_bytes for rule in found) + 2 * partial
+def _bytes(found: Sequence[Rule], each: int, merged: int, share: float) -> int:
+    """Return the bytes for a row, if the `share` that is left after merging takes `merged` more."""
+    each += 2 * sum(rule.column.row_bytes for rule in found)
+    merged += 3 * (partials.row_bytes(found, 0) - partials.row_bytes((), 0))
+    return round(each + share * merged)
 
 
 def _check(

@@ -26,19 +26,21 @@ _TASK_MANIFEST_BYTES = 64 << 20
 class Runs:
     """The fragments that manifests name in one chunk, by object and then in manifest order.
 
-    Run r is `rows[offsets[r]:offsets[r + 1]]`, and entry `places[r]` of the manifest in row
-    `objects[r]` of the index.
+    Run r is fragment `fragments[r]`, of the rows `rows[offsets[r]:offsets[r + 1]]`. It is entry
+    `places[r]` of the manifest in row `objects[r]` of the index.
     """
 
     objects: np.ndarray
     places: np.ndarray
+    fragments: np.ndarray
     offsets: np.ndarray
     rows: np.ndarray
 
-    @property
-    def owners(self) -> np.ndarray:
-        """The object of each entry of `rows`."""
-        return np.repeat(self.objects, np.diff(self.offsets))
+    def first_owners(self, count: int) -> np.ndarray:
+        """Return the object of each of `count` vertices: the first of several, and -1 for none."""
+        owners = np.full(count, -1)
+        owners[self.rows[::-1]] = np.repeat(self.objects, np.diff(self.offsets))[::-1]
+        return owners
 
 
 @dataclass(frozen=True)
@@ -63,15 +65,7 @@ class StoredChunk:
         objects, places, fragments = found.T.copy()
         index = level.fragments(self.chunk, self.count)
         with located(self.place(level)):
-            return Runs(objects, places, *index.gather(fragments))
-
-    def owners(
-        self, level: LevelReader, exchange: Exchange, kept: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Return each vertex's object: the first if it has several, and -1 if none."""
-        runs, owners = self.runs(level, exchange, kept), np.full(self.count, -1)
-        owners[runs.rows[::-1]] = runs.owners[::-1]
-        return owners
+            return Runs(objects, places, fragments, *index.gather(fragments))
 
 
 class StoredLevel:

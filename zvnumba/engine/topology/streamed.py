@@ -29,7 +29,7 @@ from zvnumba.store.reader import LevelReader
 
 _OBJECT, _FIRST, _LAST = range(3)
 _TASK_BYTES = 8 << 20
-_WORKING_COPIES = 8
+_WORKING_COPIES = 6
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,10 @@ class Streamed:
             source, columns = f"{name}-read", level.schema.columns
             task = partial(_reduce_chunks, level, job.exchange, layer, kept)
             per_vertex = 120 + 3 * sum(column.row_bytes for column in columns)
-            need = self._stored.task_bytes(per_vertex + partials.row_bytes(layer.rules, 3))
+            # Points of different objects do not merge, so each may become a row of partials.
+            copies = 1 if level.root.geometry in PATH_GEOMETRIES else 4
+            per_vertex += copies * partials.row_bytes(layer.rules, level.root.ndim)
+            need = self._stored.task_bytes(per_vertex)
             sent = job.phase(source, label, task, self._stored.tasks(source), task_bytes=need)
         if following is not None:
             rest = np.remainder(following.ratio, layer.step.ratio)
@@ -173,15 +176,20 @@ def _reduce_chunks(
 def _reduce(
     level: LevelReader, exchange: Exchange, layer: Layer, kept: np.ndarray | None, own: StoredChunk
 ) -> _Part | None:
-    runs, step, geometry = own.runs(level, exchange, kept), layer.step, level.root.geometry
-    if not len(runs.rows):
+    step, geometry = layer.step, level.root.geometry
+    paths = geometry in PATH_GEOMETRIES
+    runs = own.runs(level, exchange, kept if paths else None)
+    # A vertex counts once, however many objects share it.
+    if paths:
+        counted = np.zeros(own.count, bool)
+        counted[runs.rows] = True
+    else:
+        owners = runs.first_owners(own.count)
+        counted = np.ones(own.count, bool) if kept is None else np.append(kept, True)[owners]
+    rows = np.flatnonzero(counted)
+    if not len(rows):
         return None
-    paths, rows = geometry in PATH_GEOMETRIES, runs.rows
-    if paths:  # A vertex counts once, however many paths share it.
-        visited = np.zeros(own.count, bool)
-        visited[rows] = True
-        rows = np.flatnonzero(visited)
-    every = paths and len(rows) == own.count
+    every = len(rows) == own.count
 
     def chosen(values: np.ndarray) -> np.ndarray:
         return values if every else values.take(rows, axis=0)
@@ -189,7 +197,7 @@ def _reduce(
     positions = chosen(level.positions(own.chunk, "positions"))
     numbers = base_bins(level, step, own, positions)
     keys, order, starts = tables.group(
-        numbers[:, None] if paths else np.column_stack([runs.owners, numbers])
+        numbers[:, None] if paths else np.column_stack([chosen(owners), numbers])
     )
     keys = np.column_stack([keys[:, :-1], coarse_bins(step, own, keys[:, -1])])
     names = [rule.column.name for rule in layer.rules]
