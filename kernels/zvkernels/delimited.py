@@ -146,9 +146,9 @@ def _is_space(byte: int) -> bool:
 
 @kernel
 def _whole_number(text: np.ndarray, start: int, stop: int) -> int:
-    value = 0
+    value = np.int64(0)
     for at in range(start, stop):
         if not _ZERO <= text[at] <= _ZERO + 9 or stop - start > 18:
             return -1
         value = 10 * value + np.int64(text[at]) - _ZERO
-    return value
+    return int(value)

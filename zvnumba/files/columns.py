@@ -106,7 +106,7 @@ def find_column(wanted: str, names: Sequence[str], name: str, option: str) -> st
     number = wanted.removeprefix("column_")
     if number.isdecimal() and 1 <= int(number) <= len(names):
         return names[int(number) - 1]
-    raise OptionError(f"{option}: {name} has no column {wanted!r}. It has {listing(names, 40)}.")
+    raise OptionError(f"{option}: {name} has no column {wanted!r}. It has {listing([*names], 40)}.")
 
 
 def group_channels(names: Sequence[str]) -> dict[str, dict[str, str]]:

@@ -65,7 +65,7 @@ def _streamed(reader: Any, name: str, context: Context, choose: Choose) -> Table
 def _regrouped(reader: Any) -> Iterator[Any]:
     """Yield at least one table, each of moderate size, whatever the size of the batches."""
     step = max(_PIECE_VALUES // max(len(reader.schema), 1), 1)
-    held, rows = [], 0
+    held, rows = list[Any](), 0
     for batch in reader:
         for first in range(0, len(batch), step):
             if rows >= step:
@@ -82,7 +82,7 @@ def dask_frame_table(frame: Any, context: Context, choose: Choose) -> Table:
     series = _series(frame._meta, name, context.note)
     partitions = frame.to_delayed()
     if any(column.dtype == object for column in series.values()):
-        series = _series(compute(partitions[0]), name, _silent)
+        series = _series(compute(partitions[0])[0], name, _silent)
     roles = choose({key: _shape(column) for key, column in series.items()}, name, None)
     prefix = folder(frame._name, roles.columns)
     task = partial(_stage_partition, context.scratch, prefix, partitions, roles.columns, name)
@@ -95,7 +95,7 @@ def _stage_partition(
 ) -> Staged:
     if done := restage(scratch, f"{prefix}/{index}"):
         return done
-    series = _series(compute(partitions[index]), name, _silent)
+    series = _series(compute(partitions[index])[0], name, _silent)
     if absent := [column for column in columns if column not in series]:
         raise InputError(f"{name}: partition {index} has no column {absent[0]!r}.")
     return stage(scratch, f"{prefix}/{index}", _block(series, columns, name))

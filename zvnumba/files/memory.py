@@ -36,25 +36,25 @@ def is_instance(value: object, module: str, *classes: str) -> bool:
     return loaded is not None and isinstance(value, tuple(getattr(loaded, c) for c in classes))
 
 
-def compute(lazy: Any) -> Any:
-    """Compute a small Dask collection in this thread, which may itself be running a task."""
-    distributed = sys.modules.get("distributed")
+def compute(*lazy: Any) -> tuple[Any, ...]:
+    """Compute small Dask collections in this thread, which may itself be running a task."""
+    run, distributed = sys.modules["dask"].compute, sys.modules.get("distributed")
     if distributed is None or not distributed.futures_of(lazy):
-        return lazy.compute(scheduler="synchronous")
+        return tuple(run(*lazy, scheduler="synchronous"))
     # Persisted pieces live on the cluster.
     try:
         distributed.get_worker()
     except ValueError:
-        return lazy.compute()
+        return tuple(run(*lazy))
     with distributed.worker_client() as client:
-        return client.compute(lazy).result()
+        return tuple(run(*lazy, scheduler=client))
 
 
 class _Mapped:
     """A memory map that travels as its file's name rather than its content."""
 
     def __init__(self, path: str, writable: bool, *view: Any) -> None:
-        self._recipe = path, writable, *view
+        self._recipe: tuple[Any, ...] = path, writable, *view
         self.writable = writable
         """If so, the file's time says nothing of when it changed."""
         shape, dtype, offset, strides = view
@@ -99,6 +99,7 @@ class ArrayPart(Part):
                 array = as_values(array, self._what(key))
             self._arrays[key] = _portable(array)
         self._lazy = [a for a in arrays.values() if is_instance(a, "dask.array", "Array")]
+        self.lazy = bool(self._lazy)
         self.cheap = all(isinstance(a, np.ndarray | Text | _Mapped) for a in self._arrays.values())
 
     def _what(self, key: str) -> str:
@@ -109,7 +110,7 @@ class ArrayPart(Part):
         lazy = {key: a for key, a in block.items() if is_instance(a, "dask.array", "Array")}
         if lazy:
             # One graph, so that work which the columns share is done once.
-            block.update(compute(sys.modules["dask"].delayed(lazy)))
+            block.update(zip(lazy, compute(*lazy.values()), strict=True))
         yield {
             key: a if isinstance(a, Text) else as_values(np.asanyarray(a), self._what(key))
             for key, a in block.items()
@@ -148,7 +149,7 @@ class ArrayPart(Part):
         check = 0
         for first in range(0, self.rows, _STEP):
             piece = array[first : first + _STEP]
-            check = zlib.crc32(np.ascontiguousarray(piece).reshape(-1).view(np.uint8), check)
+            check = zlib.crc32(np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data, check)
             if isinstance(piece, np.ma.MaskedArray):
                 check = zlib.crc32(np.ma.getmaskarray(piece).tobytes(), check)
         return f"{array.dtype}{array.shape}{check}"

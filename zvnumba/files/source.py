@@ -94,6 +94,8 @@ class Source(ABC):
     """Set if `read_records` works."""
     rereadable: bool = False
     """Reading any range again costs no more than copying it, so it needs no scratch."""
+    lazy: bool = False
+    """Reading computes a Dask graph, which a worker can do only inside a task."""
     resolution: tuple[float, ...] | None = None
     """The step between positions on each axis, if they were stored as scaled integers."""
 

@@ -1,7 +1,7 @@
 """Decoded rows kept in scratch, for inputs that are costly to decode or cannot be entered midway.
 
 A file holds fixed-size records, then their words as JSON, a JSON summary, and the summary's
-length. The summary has a checksum of the rest, which a resumed job verifies before it takes the file.
+length. The summary has a checksum of the rest, which a resumed job verifies first.
 """
 
 import hashlib
@@ -102,7 +102,7 @@ def stage(scratch: Backend, key: str, block: Block, facts: Any = None) -> Staged
     summary = {"rows": rows, "size": size, "crc": 0, "facts": facts, "columns": columns}
 
     def content() -> Iterator[Bytes]:
-        for piece in chain(_records(arrays, places, rows, stride), [bytes(spelling)]):
+        for piece in chain[Bytes](_records(arrays, places, rows, stride), [bytes(spelling)]):
             summary["crc"] = google_crc32c.extend(summary["crc"], piece)
             yield piece
         text = json.dumps(summary).encode()

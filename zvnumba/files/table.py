@@ -28,6 +28,8 @@ class Part(ABC):
     """Any range costs no more than copying it."""
     lasting: bool = False
     """Blocks stay valid after this thread's next read."""
+    lazy: bool = False
+    """Reading computes a Dask graph."""
 
     @abstractmethod
     def read(self, start: int, stop: int, names: Sequence[str]) -> Iterator[Block]:

@@ -35,6 +35,7 @@ class TableSource(Source):
     ) -> None:
         self.name, self.count = table.name, table.count
         self.rereadable = all(part.cheap for part in table.parts)
+        self.lazy = any(part.lazy for part in table.parts)
         columns = tuple(column for column, _ in attributes.values())
         dtype = _position_dtype(table, roles)
         owner = roles.object_id
@@ -125,7 +126,7 @@ def point_source(read: Callable[[Choose], Table], context: Context) -> Source:
     table = read(choose)
     (roles,) = chosen
     others = [n for n in table.names if n not in roles.positions and n != roles.object_id]
-    attributes = {}
+    attributes: dict[str, tuple[Column, tuple[str, ...]]] = {}
     for name, channels in group_channels(others).items():
         profiles = [table.profiles[column] for column in channels.values()]
         if "" in channels or any(p.dtype is None or p.shape for p in profiles):

@@ -219,7 +219,7 @@ class Parser:
             )
             raise FaultError(int(lines[row]), "the line holds a stray carriage return")
         block: Block = {}
-        faults = []
+        faults: list[tuple[int, str]] = []
         for name in self.columns:
             cells = single(table.column(name))
             if name not in self.required:
@@ -231,8 +231,8 @@ class Parser:
                 row = bisect_left(ends, True, key=lambda n: self._required(name, cells[:n]) is None)
                 faults.append((row, self._cause(name, cells[row].as_py())))
         if faults:
-            row, cause = min(faults, key=lambda fault: fault[0])
-            raise FaultError(int(lines[row]), cause)
+            first, cause = min(faults)
+            raise FaultError(int(lines[first]), cause)
         return block
 
     def _required(self, name: str, cells: Any) -> np.ndarray | None:
