@@ -214,10 +214,9 @@ class Parser:
         table = self._arrow(data, {})
         if table is None or len(table) != len(lines):
             stray = np.flatnonzero(data == ord("\r"))
-            row = (
-                min(np.count_nonzero(data[: stray[0]] == _LF), len(lines) - 1) if len(stray) else 0
-            )
-            raise FaultError(int(lines[row]), "the line holds a stray carriage return")
+            above = int(np.count_nonzero(data[: stray[0]] == _LF)) if len(stray) else 0
+            line = int(lines[min(above, len(lines) - 1)])
+            raise FaultError(line, "the line holds a stray carriage return")
         block: Block = {}
         faults: list[tuple[int, str]] = []
         for name in self.columns:
@@ -227,13 +226,18 @@ class Parser:
             elif (numbers := self._required(name, cells)) is not None:
                 block[name] = numbers
             else:
-                ends = range(1, len(cells) + 1)
-                row = bisect_left(ends, True, key=lambda n: self._required(name, cells[:n]) is None)
+                row = self._first_rejected(name, cells)
                 faults.append((row, self._cause(name, cells[row].as_py())))
         if faults:
             first, cause = min(faults)
             raise FaultError(int(lines[first]), cause)
         return block
+
+    def _first_rejected(self, name: str, cells: Any) -> int:
+        def rejects(count: int) -> bool:
+            return self._required(name, cells[:count]) is None
+
+        return bisect_left(range(1, len(cells) + 1), True, key=rejects)
 
     def _required(self, name: str, cells: Any) -> np.ndarray | None:
         numbers, dtype = (
