@@ -100,7 +100,7 @@ def write_points(
     Attributes are `(N,)` or `(N, C)` numbers, or text. `axes` are names, or mappings with `name`,
     `unit` and `type`. `crs` is anything that pyproj accepts. The object tables need `object_ids`.
     """
-    from zvnumba.files.point_arrays import points
+    from zvnumba.files.arrays.points import points
 
     source = points(
         positions,

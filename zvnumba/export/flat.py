@@ -7,10 +7,10 @@ from math import prod
 import numpy as np
 
 from zvnumba.export.request import ExportRequest
-from zvnumba.files.columns import COLOR, RGB
 from zvnumba.files.names import distinct, original_name
 from zvnumba.files.source import Batch
-from zvnumba.files.values import encode
+from zvnumba.files.tables.columns import COLOR, RGB
+from zvnumba.files.tables.values import encode
 from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES, Column
 
 OBJECT_ID = "object_id"

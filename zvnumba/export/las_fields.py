@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from zvnumba.errors import UnsupportedError
-from zvnumba.files.las_header import EXTRA_BYTES, MAX_VLR_BYTES, Record
-from zvnumba.files.las_points import (
+from zvnumba.files.las.header import EXTRA_BYTES, MAX_VLR_BYTES, Record
+from zvnumba.files.las.points import (
     DESCRIPTOR,
     EXTRA_TYPES,
     FIRST_MODERN_FORMAT,

@@ -15,7 +15,7 @@ from zvnumba.export.shapes import (
     spaced,
     text_rows,
 )
-from zvnumba.files.obj import CORNER_ATTRIBUTES, STATE_ATTRIBUTES, VERTEX_ATTRIBUTES
+from zvnumba.files.linked.obj import CORNER_ATTRIBUTES, STATE_ATTRIBUTES, VERTEX_ATTRIBUTES
 from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES
 from zvnumba.query.linked import Linked
 

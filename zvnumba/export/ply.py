@@ -14,10 +14,10 @@ from zvnumba.errors import UnsupportedError
 from zvnumba.export.flat import Flat, absent, channel_columns, channels
 from zvnumba.export.request import ExportRequest
 from zvnumba.files.names import distinct
-from zvnumba.files.ply_comments import comments_for, halves
-from zvnumba.files.ply_header import TYPES
+from zvnumba.files.ply.comments import comments_for, halves
+from zvnumba.files.ply.header import TYPES
 from zvnumba.files.source import Links
-from zvnumba.files.values import EXACT
+from zvnumba.files.tables.values import EXACT
 from zvnumba.format.schema import LINKED_GEOMETRIES, Column
 
 _TYPE_NAMES = {np.dtype(code): name for name, code in TYPES.items()}

@@ -16,10 +16,10 @@ import numpy as np
 
 from zvnumba.export.request import ExportRequest
 from zvnumba.export.shapes import in_three_axes, note_left_out
+from zvnumba.files.arrays.objects import GROUP_NAME
 from zvnumba.files.names import distinct, original_name
-from zvnumba.files.objects import GROUP_NAME
 from zvnumba.files.source import Objects
-from zvnumba.files.words import expand
+from zvnumba.files.text.words import expand
 
 _COPY_BYTES = 1 << 22
 

@@ -1,1 +1,1 @@
-"""Readers and writers of the files users bring, one module per file type."""
+"""Whatever users bring, as a `Source`: `inputs` opens it, and a subpackage reads each family."""

@@ -7,6 +7,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from importlib import import_module
+from typing import Any
 
 from zvnumba.errors import InputError
 from zvnumba.files.source import Context
@@ -14,17 +16,25 @@ from zvnumba.store.backend import Backend
 from zvnumba.store.locate import is_url, open_backend
 
 STORE = "store"
-_TEXT = ("csv", "tsv", "xyz", "pts", "txt")
+LAS, TEXT, PLY, SWC = "las.reader", "text.reader", "ply.reader", "linked.swc"
+PARQUET, NPY, E57, TRX = "tables.parquet", "tables.npy", "tables.e57", "tracts.trx"
 READERS = {
-    "las": "las",
-    "laz": "las",
-    "pq": "parquet",
-    **{kind: kind for kind in ("e57", "ply", "parquet", "npy")},
-    **{kind: kind for kind in ("trk", "tck", "trx", "swc", "obj", "stl")},
-    **dict.fromkeys(_TEXT, "text"),
+    **dict.fromkeys(("las", "laz"), LAS),
+    **dict.fromkeys(("csv", "tsv", "xyz", "pts", "txt"), TEXT),
+    **dict.fromkeys(("parquet", "pq"), PARQUET),
+    "npy": NPY,
+    "e57": E57,
+    "ply": PLY,
+    "trk": "tracts.trk",
+    "tck": "tracts.tck",
+    "trx": TRX,
+    "swc": SWC,
+    "obj": "linked.obj",
+    "stl": "linked.stl",
 }
 """The module of this package that reads each suffix."""
 
+_GZIPPED = (TEXT, SWC, READERS["obj"])
 _WILDCARD = re.compile(r"[*?\[]")
 
 
@@ -54,6 +64,11 @@ def find(locations: Iterable[str | os.PathLike[str] | Backend], context: Context
     return list(unique.values())
 
 
+def load(module: str) -> Any:
+    """Import a module of this package, as late as may be: readers bring their libraries along."""
+    return import_module(f"zvnumba.files.{module}")
+
+
 def listing(names: list[str], most: int = 3) -> str:
     """Return the first few names, and the number of the rest."""
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
@@ -75,7 +90,7 @@ def _expand(location: str | os.PathLike[str] | Backend, context: Context) -> lis
         return [Found(backend, key, name, STORE)]
     if whole.can_list:
         if _suffix(key) == "trx" and whole.size("header.json") is not None:
-            return [Found(backend, key, name, "trx")]
+            return [Found(backend, key, name, TRX)]
         if os.path.isdir(whole.url) if whole.is_local else whole.children():
             return _pick(_below(whole, name), name, context)
         if _WILDCARD.search(name):
@@ -88,7 +103,7 @@ def _below(folder: Backend, name: str) -> list[Found]:
     sizes = {key: size for key, size in folder.walk() if not re.search(r"(^|/)\.", key)}
     ends = {key.rpartition("/")[::2] for key in sizes}
     units = {
-        parent: "trx" if last == "header.json" else ""
+        parent: TRX if last == "header.json" else ""
         for parent, last in ends
         if last == "zarr.json" or (last == "header.json" and _suffix(parent) == "trx")
     }
@@ -155,10 +170,10 @@ def _suffix(key: str) -> str:
 def _reader_of(key: str) -> str | None:
     if _suffix(key) == "gz":
         reader = READERS.get(_suffix(key[:-3]))
-        return reader if reader in ("text", "swc", "obj") else None
+        return reader if reader in _GZIPPED else None
     return READERS.get(_suffix(key))
 
 
 def _sniff(backend: Backend, key: str) -> str | None:
     """Know a scan by its signature, as download links often lack a suffix."""
-    return "las" if backend.get(key, 0, 4) == b"LASF" else None
+    return LAS if backend.get(key, 0, 4) == b"LASF" else None

@@ -3,13 +3,25 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from importlib import import_module
 from itertools import groupby
 from typing import Any, cast
 
 from zvnumba.errors import InputError, OptionError
-from zvnumba.files.combine import JoinedSource
-from zvnumba.files.finding import STORE, Found, find, listing
+from zvnumba.files.finding import (
+    E57,
+    LAS,
+    NPY,
+    PARQUET,
+    PLY,
+    STORE,
+    SWC,
+    TEXT,
+    Found,
+    find,
+    listing,
+    load,
+)
+from zvnumba.files.joining.combine import JoinedSource
 from zvnumba.files.source import Context, Source
 from zvnumba.store.backend import Backend
 
@@ -17,7 +29,8 @@ OpenStore = Callable[[Backend, str, Context], Source]
 
 _LOCATION = str | os.PathLike | Backend
 _REMOTE_REQUESTS = 16
-_TABLES = ("memory", "text", "parquet", "npy", "ply", "e57")
+_MEMORY = "arrays.memory"
+_TABLES = (_MEMORY, TEXT, PARQUET, NPY, PLY, E57)
 """The readers that pick the columns of positions and object ids themselves."""
 
 
@@ -46,7 +59,7 @@ def open_inputs(
             empty += [entry.name for entry in found if entry.size == 0]
             parts += _open_found([entry for entry in found if entry.size != 0], context, open_store)
         else:
-            readers.add("memory")
+            readers.add(_MEMORY)
             parts += [_open_object(item, context) for item in run]
     empty += [part.name for part in parts if part.count == 0]
     parts = [part for part in parts if part.count]
@@ -59,7 +72,7 @@ def open_inputs(
         parts = _without_columns(parts, context)
     if edges is not None:
         nodes = parts[0] if len(parts) == 1 else JoinedSource(parts, context)
-        parts = [_reader("graph_tables").open(nodes, edges, context)]
+        parts = [load("linked.graph_tables").open(nodes, edges, context)]
     return JoinedSource(parts, context, [attributes] if isinstance(attributes, str) else attributes)
 
 
@@ -72,7 +85,9 @@ def _without_columns(parts: list[Source], context: Context) -> list[Source]:
     for part in parts:
         if part.schema.has_objects:
             raise OptionError(f"--object-id: {part.name} has objects of its own.")
-    return [_reader("by_attribute").open(JoinedSource(parts, context), context.object_id, context)]
+    return [
+        load("joining.by_attribute").open(JoinedSource(parts, context), context.object_id, context)
+    ]
 
 
 class _EveryColumn:
@@ -98,29 +113,23 @@ def _items(inputs: Any) -> list[Any]:
     return [items] if is_row and not getattr(getattr(items[0], "dtype", 0), "names", 0) else items
 
 
-def _reader(module: str) -> Any:
-    return import_module(f"zvnumba.files.{module}")
-
-
 def _open_object(item: Any, context: Context) -> Source:
-    return item if isinstance(item, Source) else _reader("memory").open_object(item, context)
+    return item if isinstance(item, Source) else load(_MEMORY).open_object(item, context)
 
 
 def _open_found(found: list[Found], context: Context, open_store: OpenStore | None) -> list[Source]:
     def open_one(entry: Found) -> Source:
         if entry.reader != STORE:
-            return _reader(entry.reader).open(entry.backend, entry.key, entry.name, context)
+            return load(entry.reader).open(entry.backend, entry.key, entry.name, context)
         if open_store is None:
             raise OptionError(f"{entry.name} is a store, where a file is needed.")
         return open_store(entry.backend.child(entry.key), entry.name, context)
 
     parts: list[Source] = []
     for (reader, local), run in groupby(found, lambda e: (e.reader, e.backend.is_local)):
-        if reader == "swc":
-            parts.append(
-                _reader("swc").open_many([(e.backend, e.key, e.name) for e in run], context)
-            )
-        elif reader == "las" and not local:
+        if reader == SWC:
+            parts.append(load(SWC).open_many([(e.backend, e.key, e.name) for e in run], context))
+        elif reader == LAS and not local:
             pool = ThreadPoolExecutor(_REMOTE_REQUESTS)
             try:
                 parts += pool.map(open_one, run)

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from zvnumba.errors import InputError
-from zvnumba.files.loaded import LinkedSource, check_fits
+from zvnumba.files.linked.loaded import LinkedSource, check_fits
 from zvnumba.files.source import Batch, Context, Links, Objects, Source
-from zvnumba.files.staged import folder, stage
+from zvnumba.files.tables.staged import folder, stage
 from zvnumba.format.arrays import absent_value
 from zvnumba.format.metadata import chunk_key
 from zvnumba.format.ragged import offsets_of

@@ -1,0 +1,1 @@
+"""Arrays, data frames and object tables that a caller holds."""

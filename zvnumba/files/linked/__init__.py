@@ -1,0 +1,1 @@
+"""Skeletons, meshes and graphs from SWC, OBJ and STL files and edge tables."""

@@ -1,0 +1,1 @@
+"""PLY points and meshes."""

@@ -1,0 +1,1 @@
+"""Text files: their encodings, delimited tables, and lines of words."""

@@ -1,0 +1,1 @@
+"""Tractograms: TRK, TCK and TRX."""
