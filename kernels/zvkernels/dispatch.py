@@ -15,7 +15,8 @@ from numba.core.runtime import rtsys
 def dispatcher(function: Callable[..., object]) -> Any:
     """Return what compiles `function` for each signature. `ZVNUMBA_NO_CACHE=1` skips the disk."""
     # NumPy's error model drops the zero test before each division, which blocks vectorising.
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    options: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled: Any = numba.njit(**options)(function)
     if not os.environ.get("ZVNUMBA_NO_CACHE"):
         # A read-only install may have no writable cache folder: then each process compiles.
         with suppress(RuntimeError):

@@ -6,9 +6,11 @@ does ordinary indexing. After editing this file, clear the Numba cache.
 
 from typing import Any
 
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+intrinsic: Any = extending.intrinsic
+"""Untyped, because callers leave out an intrinsic's first parameter."""
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, size: Any) -> Any:

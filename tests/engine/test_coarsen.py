@@ -96,6 +96,8 @@ def test_a_base_bin_that_is_too_coarse_is_reported_and_a_regrid_mends_it(cli, tm
     assert f"zvnumba build {tmp_path / 'old'} -o NEW" in cli("coarsen", tmp_path / "old").err
     done = cli("build", tmp_path / "old", "-o", tmp_path / "new", "--json")
     assert_holds(tmp_path / "new", positions)
+    zn.build(zn.open_store(tmp_path / "old"), tmp_path / "again")
+    assert contents(tmp_path / "again") == contents(tmp_path / "new")
     assert done.json["levels"][1]["vertex_count"] > 60_000 / 64
 
 

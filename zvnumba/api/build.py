@@ -7,6 +7,7 @@ from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
+from zvnumba.api.handle import Store, backend_of, writable_backend
 from zvnumba.api.options import BuildOptions, WriteOptions, checked
 from zvnumba.engine import build as engine
 from zvnumba.engine import cluster, staging
@@ -17,7 +18,6 @@ from zvnumba.errors import OptionError
 from zvnumba.files.inputs import open_inputs
 from zvnumba.files.source import Context, Source
 from zvnumba.store.backend import Backend
-from zvnumba.store.locate import open_backend
 from zvnumba.store.reader import StoreReader
 
 
@@ -46,7 +46,8 @@ def build(inputs: Any, store: Any, **options: Unpack[BuildOptions]) -> BuildResu
     """
     began = time.monotonic()
     settings, progress = checked(BuildOptions, options)
-    backend = open_backend(store, settings.storage_options)
+    backend = writable_backend(store, settings.storage_options)
+    inputs = backend_of(inputs) if isinstance(inputs, Store) else inputs
 
     def open_source(job: Job) -> Source:
         source = open_inputs(

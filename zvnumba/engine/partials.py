@@ -225,7 +225,7 @@ def _integer_total(
         return (high << 32) + low
     if dtype.itemsize <= 2 and counts.max(initial=0) < 2**32:
         return np.rint(low / counts)  # float64 is fine enough to tell a half from its neighbours.
-    upper = 0
+    upper: np.ndarray | int = 0
     if high is not None:
         quotient, rest = np.divmod(high, counts)
         upper, low = quotient << 32, (rest << 32) + low
