@@ -7,8 +7,6 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
-import numpy as np
-
 from zvnumba._version import __version__
 from zvnumba.errors import ResourceError, ZVError
 from zvnumba.files.source import Source
@@ -104,10 +102,11 @@ def _touch(place: Backend, dask_worker: Any) -> str | None:
 
 
 def _peek(source: Source) -> str | None:
-    starts = getattr(source, "starts", np.array([0, 0]))[:-1]
+    # This runs on a worker's event loop, where a Dask collection cannot be computed.
+    parts = [part for part in getattr(source, "parts", [source]) if not part.lazy]
     try:
-        for start in starts[:: -(-len(starts) // _MOST_INPUTS)].tolist():
-            source.read(start, start + 1)
+        for part in parts[:: len(parts) // _MOST_INPUTS + 1]:
+            part.read(0, 1)
     except ZVError as error:
         return str(error)
     return None
