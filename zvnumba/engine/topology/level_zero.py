@@ -40,7 +40,8 @@ Numbered = Sequence[tuple[int, Route]]
 def prepare(job: Job, source: Source) -> "Zero":
     """Take the objects and links of `source`, and refuse what cannot be written."""
     schema, options, objects = source.schema, job.options, source.objects()
-    found, columns = None, ()
+    found: Links | None = None
+    columns: tuple[Column, ...] = ()
     if schema.geometry in LINKED_GEOMETRIES:
         found = source.links() or Links(np.empty((0, 2 + (schema.geometry == "mesh")), np.int64))
         columns = tuple(
