@@ -56,7 +56,9 @@ def test_the_reference_reads_every_coarse_level(built):
 
 def test_the_references_box_query_equals_a_filter(built):
     positions = built.expected.positions
-    low, high = np.quantile(positions, [0.25, 0.7], axis=0, method="nearest")
+    # Long enough to cross chunks, and thin, as the reference's time grows with the bins inside.
+    shares = np.array([[0.2, 0.44, 0.25], [0.8, 0.54, 0.7]])
+    low, high = np.take_along_axis(np.sort(positions, 0), (shares * len(positions)).astype(int), 0)
     inside = positions[((positions >= low) & (positions <= high)).all(axis=1)]
     assert len(inside)
     found = by_reference(built.store, bbox=(low, high)).positions

@@ -19,7 +19,7 @@ from zvnumba.export.shapes import in_three_axes, note_left_out
 from zvnumba.files.arrays.objects import GROUP_NAME
 from zvnumba.files.names import distinct, original_name
 from zvnumba.files.source import Objects
-from zvnumba.files.text.words import expand
+from zvnumba.format.ragged import spans
 
 _COPY_BYTES = 1 << 22
 
@@ -121,7 +121,7 @@ def _put_groups(
     names = dict(zip(numeric, _plain(numeric, request), strict=True))
     for row, (group, label) in enumerate(zip(objects.groups, _plain(labels, request), strict=True)):
         firsts = np.searchsorted(ids, group)
-        members = expand(firsts, np.searchsorted(ids, group, "right") - firsts)
+        members = spans(firsts, np.searchsorted(ids, group, "right") - firsts)
         if len(members):
             archive.put_array(f"groups/{label}", members.astype("<u4"))
             for key in numeric:

@@ -66,7 +66,6 @@ class RecordLayout:
 
     A record starts with one int32 per axis; a position is `integer * scale + offset` in float64.
     With an empty `scale` it starts with the position itself, as the schema's float type.
-    With no `scale`, it starts with the position itself, in the schema's type.
     `fields` has an entry for every column of the schema.
     """
 

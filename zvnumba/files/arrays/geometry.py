@@ -15,6 +15,7 @@ from zvnumba.files.arrays.memory import array_source
 from zvnumba.files.arrays.objects import Attributes, as_array, first_repeat, integers, objects_from
 from zvnumba.files.linked.links import check_range, links_from, parent_links
 from zvnumba.files.source import Links, Source
+from zvnumba.format.ragged import spans
 
 NAME = "the arrays"
 
@@ -185,8 +186,7 @@ def _paths(
     if (ids[1:] < ids[:-1]).any():
         # The engine wants ascending ids, but the caller's rows follow the caller's paths.
         lengths = lengths[order]
-        shifts = offsets[order] - (np.cumsum(lengths) - lengths)
-        rows = np.arange(len(positions)) + np.repeat(shifts, lengths)
+        rows = spans(offsets[order], lengths)
         for key, values in attributes.items():
             array = _lazy_or_array(values, f"attribute {key!r}")
             attributes[key] = array[rows] if array.shape[:1] == rows.shape else array

@@ -8,7 +8,6 @@ import os
 import sys
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from itertools import pairwise
@@ -201,7 +200,6 @@ def array_source(
     geometry: str = "point_cloud",
     links: Links | None = None,
     objects: Objects | None = None,
-    crs: dict[str, Any] | None = None,
     name: str = "the arrays",
 ) -> Source:
     """Return a source of `(N, D)` positions; attributes keep their names, types and shapes."""
@@ -222,7 +220,7 @@ def array_source(
         if not isinstance(key, str) or key in (_POSITIONS, _IDS):
             raise InputError(f"{name}: {key!r} cannot be the name of an attribute.")
     owners = {} if object_ids is None else {_IDS: object_ids}
-    table = replace(array_table({_POSITIONS: positions, **attributes, **owners}, name), crs=crs)
+    table = array_table({_POSITIONS: positions, **attributes, **owners}, name)
     if owners and (table.profiles[_IDS].dtype is None or table.profiles[_IDS].shape):
         raise InputError(f"{name}: object_ids must be one integer for each vertex.")
     roles = Roles((_POSITIONS,), axes, _IDS if owners else None, (*table.names,))

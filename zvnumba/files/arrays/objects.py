@@ -124,7 +124,9 @@ def _text(array: np.ndarray, what: str) -> np.ndarray:
     values = as_values(array, what)
     if isinstance(values, Text):
         return np.array([*values.words, ""])[values.codes]
-    return values.astype(np.float64).filled(np.nan) if np.ma.isMaskedArray(values) else values
+    return (
+        np.ma.filled(values.astype(np.float64), np.nan) if np.ma.isMaskedArray(values) else values
+    )
 
 
 def _groups(

@@ -1,4 +1,4 @@
-"""A source for points that a caller holds in arrays."""
+"""A source for points that a caller holds in arrays, and the coordinate system a caller names."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -37,9 +37,10 @@ def points(
 def in_system(source: Source, crs: Any, axes: Sequence[Any] | None) -> Source:
     """Give `source` the coordinate system `crs`, and its units unless the caller named `axes`."""
     if crs is not None:
-        schema = source.schema = replace(source.schema, crs=_projjson(crs))
+        system = _projjson(crs)
+        schema = source.schema = replace(source.schema, crs=system)
         if axes is None and schema.ndim <= 3:
-            source.schema = replace(schema, axes=axes_of(schema.crs)[: schema.ndim])
+            source.schema = replace(schema, axes=axes_of(system)[: schema.ndim])
     return source
 
 

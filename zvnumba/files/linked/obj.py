@@ -16,7 +16,8 @@ from zvnumba.files.arrays.memory import array_source
 from zvnumba.files.linked.links import links_from, out_of_range, triangulate
 from zvnumba.files.linked.loaded import check_finite, check_fits
 from zvnumba.files.source import Context, Links, Source
-from zvnumba.files.text.words import Words, decoded, expand, keyword, split, text_size
+from zvnumba.files.text.words import Words, decoded, keyword, split, text_size
+from zvnumba.format.ragged import spans
 from zvnumba.format.schema import Column
 from zvnumba.store.backend import Backend
 
@@ -48,7 +49,7 @@ class _Parsed:
         for word in _LISTS:
             self._add_numbers(words, word, lines[word])
         for word in (*STATE_ATTRIBUTES, "mtllib"):
-            self.texts[word] += map(words.rest, lines[word])
+            self.texts[word] += map(words.rest, lines[word].tolist())
         for word, chosen in lines.items():
             self._parts[word, "lines"].append(words.numbers[chosen])
             self.counts[word] += len(chosen)
@@ -86,7 +87,7 @@ class _Parsed:
                 f"not {sizes[odd.argmax()]}."
             )
         width = int(sizes.max(initial=_SIZES[word][0]))
-        values = words.floats(expand(words.firsts[lines] + 1, sizes))
+        values = words.floats(spans(words.firsts[lines] + 1, sizes))
         if len(values) < len(lines) * width:
             given, values = values, np.full((len(lines), width), np.nan)
             values[np.arange(width) < sizes[:, None]] = given
@@ -94,7 +95,7 @@ class _Parsed:
 
     def _add_elements(self, words: Words, word: str, lines: dict[str, np.ndarray]) -> None:
         sizes = words.sizes[lines[word]] - 1
-        chosen = expand(words.firsts[lines[word]] + 1, sizes)
+        chosen = spans(words.firsts[lines[word]] + 1, sizes)
         corners, wrong = parse_corners(words.text, words.spans.take(chosen, 0))
         if wrong >= 0:
             raise words.wrong(chosen[wrong], "is not v, v/vt, v//vn or v/vt/vn, counting from 1")
@@ -201,7 +202,7 @@ def _segments(parsed: _Parsed) -> tuple[np.ndarray, np.ndarray | slice, dict[str
     sizes = parsed.get("l", "sizes")
     if (short := sizes < 2).any():
         raise InputError(f"{parsed.where('l', int(short.argmax()))}: a line needs 2 vertices.")
-    starts = expand(np.cumsum(sizes) - sizes, sizes - 1)
+    starts = spans(np.cumsum(sizes) - sizes, sizes - 1)
     rows = _corners(parsed, "l")[:, 0][starts[:, None] + [0, 1]]
     return rows, np.repeat(np.arange(len(sizes)), sizes - 1), {}
 

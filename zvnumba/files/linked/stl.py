@@ -3,6 +3,8 @@
 Facet normals are the link attribute `normal`. Each solid of a text file is an object.
 """
 
+from functools import partial
+
 import numpy as np
 
 from zvkernels.shapes import weld
@@ -78,9 +80,9 @@ def _text(backend: Backend, key: str, name: str, context: Context) -> Source:
         facets, vertices = inside[steps == 0], inside[(steps >= 2) & (steps <= 4)]
         normals.append(_triples(words, facets, 2))
         corners.append(_triples(words, vertices, 1))
-        check_finite(corners[-1], lambda row, w=words, v=vertices: w.where(v[row]))
+        check_finite(corners[-1], partial(_place, words, vertices))
         solids.append((len(names) + np.searchsorted(starts, facets)).astype(np.uint32))
-        names += map(words.rest, starts)
+        names += map(words.rest, starts.tolist())
         seen, last = seen + len(inside), kinds[-1] if len(kinds) else last
     if seen % len(_CYCLE) or last != keyword("endsolid"):
         raise InputError(
@@ -101,6 +103,10 @@ def _text(backend: Backend, key: str, name: str, context: Context) -> Source:
         object_attributes={"name": labels} if any(names) else {},
         name=name,
     )
+
+
+def _place(words: Words, lines: np.ndarray, row: int) -> str:
+    return words.where(lines[row])
 
 
 def _triples(words: Words, lines: np.ndarray, skip: int) -> np.ndarray:

@@ -15,7 +15,8 @@ from zvnumba.files.ply.header import Element, PlyHeader, Property, read_header
 from zvnumba.files.ply.reader import vertex_source
 from zvnumba.files.source import Context, Source
 from zvnumba.files.tables.columns import group_channels
-from zvnumba.files.text.words import Words, decoded, expand, split
+from zvnumba.files.text.words import Words, decoded, split
+from zvnumba.format.ragged import spans
 from zvnumba.store.backend import Backend
 
 _Block = list[tuple[np.ndarray, np.ndarray]]
@@ -161,7 +162,7 @@ def _records(words: Words, lines: np.ndarray, fields: list[Property]) -> _Block:
         if field.count_dtype is not None:
             sizes, at = words.integers(at), at + 1
             check((sizes < 0) | (sizes > ends - at))
-        chosen = expand(at, sizes)
+        chosen = spans(at, sizes)
         values = words.floats(chosen) if field.dtype.kind == "f" else words.integers(chosen)
         items = values.astype(field.dtype)
         if field.dtype.kind != "f" and (changed := items != values).any():

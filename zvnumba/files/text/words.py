@@ -98,11 +98,6 @@ def keyword(text: str) -> np.uint64:
     return np.uint64(int.from_bytes(text.encode()[:8], "little"))
 
 
-def expand(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Return the ranges of `sizes` numbers from `firsts`, end to end."""
-    return np.arange(sizes.sum()) + np.repeat(firsts - (np.cumsum(sizes) - sizes), sizes)
-
-
 def text_size(backend: Backend, key: str) -> int:
     """Return about how many bytes of text a file holds. Gzip ends with that number, mod 2^32."""
     size = backend.size(key) or 0

@@ -123,8 +123,8 @@ def _header(raw: bytes, layout: np.dtype[Any], name: str) -> tuple[dict[str, Any
         raise InputError(f"{name} is not a TRK file: it does not start with 'TRACK'.")
     if len(raw) < HEADER_BYTES:
         raise InputError(f"{name} is truncated: it ends inside the {HEADER_BYTES}-byte header.")
-    for order in "<>":
-        record = np.frombuffer(raw, layout.newbyteorder(order))[0]
+    for order, ordered in [("<", layout.newbyteorder("<")), (">", layout.newbyteorder(">"))]:
+        record = np.frombuffer(raw, ordered)[0]
         if record["hdr_size"] == HEADER_BYTES:
             if record["version"] not in (1, 2, 3):
                 raise InputError(f"{name} has the unknown TRK version {record['version']}.")
