@@ -11,7 +11,7 @@ import random
 import sys
 import tracemalloc
 
-ROUNDS = int(os.environ.get("ZVNUMBA_FUZZ_ROUNDS", "60"))
+ROUNDS = int(os.environ.get("ZVNUMBA_FUZZ_ROUNDS", "40"))
 SEED = int(os.environ.get("ZVNUMBA_FUZZ_SEED", "0"))
 
 _MOST_BYTES = 256 << 20

@@ -175,6 +175,7 @@ REAL = [
     ("metadata_readable", ERROR, POINTS, root(required_capabilities=["octree_chunks"])),
     ("metadata_readable", ERROR, GRAPH, attributes("0/links/0", store="twice")),
     ("metadata_readable", ERROR, GRAPH, attributes("0", zvnumba={"contents": 7})),
+    ("metadata_readable", ERROR, "0.9/by_attribute", level(0, chunk_attribute_values=["a", 1, 2])),
     ("metadata_readable", ERROR, POINTS, level(0, fragments_tile="yes")),
     ("metadata_readable", ERROR, POINTS, attributes("0/vertices", nonempty_chunks=["0.0"])),
     ("metadata_readable", ERROR, POINTS, attributes("0/vertex_attributes/heat", dtype="object")),

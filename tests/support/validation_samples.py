@@ -142,6 +142,12 @@ def write_all(folder):
             write(str(folder / write.__name__), np.random.default_rng(0))
         points(str(folder / "compressed"), np.random.default_rng(0), compressor="blosc")
         mesh(str(folder / "sharded"), np.random.default_rng(0), shard_shape=(2, 2, 2))
+    else:
+        from zarr_vectors.sharding.io import shard_store
+        from zarr_vectors.sharding.layout import ShardLayout
+
+        points(str(folder / "sharded"), np.random.default_rng(0))
+        shard_store(str(folder / "sharded"), ShardLayout.OCTREE, 8)
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ class Cell(NamedTuple):
 
 def read_attribute(level: OpenLevel, path: str, chunk: Chunk, rows: int) -> Cell:
     """Read a cell that should hold `rows` rows. `size` is None if there is no such cell."""
-    column = arrays.parse_column(path.split("/")[1], level.arrays[path].block)
+    column = level.columns[path]
     data = level.read(path, chunk, "validate.attribute")
     if data is None:
         return Cell(column, None)

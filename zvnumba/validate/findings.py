@@ -8,7 +8,7 @@ import numpy as np
 
 from zvnumba.errors import ResourceError, ZVError
 from zvnumba.validate.report import Check, Status, counted
-from zvnumba.validate.table import TABLE, Rule, Severity, Verdict
+from zvnumba.validate.table import TABLE, Rule, Severity, Verdict, rules_for
 
 SHOWN = 5
 """Failures listed for one check on one level. The rest are counted."""
@@ -56,9 +56,8 @@ class Findings:
 
     def examine(self, subject: object, level: int | None = None) -> None:
         """Run every check that is for this kind of subject. Damage never raises."""
-        for rule in TABLE.values():
-            wanted = rule.tier <= self.tier and isinstance(subject, rule.subject)
-            if wanted and (fault := attempt(self._run, rule, subject, level).fault):
+        for rule in rules_for(type(subject), self.tier):
+            if fault := attempt(self._run, rule, subject, level).fault:
                 self._add(rule.name, level, Verdict(False, fault, "error"))
 
     def merge(self, other: "Findings") -> None:

@@ -6,6 +6,7 @@ What opens here is what levels 3 to 5 look at, so one damaged array hides no oth
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from zvnumba.format.fields import Fields
 from zvnumba.format.generations import DIALECTS, parse_root
 from zvnumba.format.links import parse_signed
 from zvnumba.format.metadata import OWN_KEY, Level, Root, chunk_key
-from zvnumba.format.schema import Chunk
+from zvnumba.format.schema import Chunk, Column
 from zvnumba.store.cells import StoredCells
 from zvnumba.store.folder import CONTENTS
 from zvnumba.store.reader import LevelReader
@@ -56,6 +57,12 @@ class OpenLevel:
     def is_plain(self) -> bool:
         """True for points without objects, whose fragments are bins."""
         return set(self.root.geometries) <= {"point_cloud"} and not self.has_objects
+
+    @cached_property
+    def columns(self) -> dict[str, Column]:
+        """What each array of an attribute declares."""
+        paths = filter(_is_attribute, self.arrays)
+        return {path: parse_column(path, self.arrays[path].block) for path in paths}
 
     def below(self, folder: str) -> list[str]:
         return [path for path in self.arrays if path.startswith(f"{folder}/")]
@@ -145,10 +152,14 @@ def open_levels(claims: RootClaims) -> tuple[list[OpenLevel], list[tuple[int | N
     return levels, outcomes
 
 
+def _is_attribute(path: str) -> bool:
+    return path.partition("/")[0].endswith("_attributes")
+
+
 def _open_cells(reader: LevelReader, path: str) -> StoredCells:
     cells = reader.cells(path)
     _ = cells.occupied
-    if "attributes/" in path:
+    if _is_attribute(path):
         parse_column(path, cells.block)
     return cells
 
@@ -161,6 +172,12 @@ def _open_group(reader: LevelReader, path: str) -> None:
     contents = block.child(OWN_KEY, {}).child(CONTENTS, {})
     for key in contents.raw:
         contents.texts(key, ())
+    values = () if path else reader.meta.chunk_attribute_values or ()
+    numbers = (
+        isinstance(v, float) or (isinstance(v, int) and -(2**63) <= v < 2**64) for v in values
+    )
+    if not (all(numbers) or all(isinstance(value, str) for value in values)):
+        raise StoreError("'chunk_attribute_values' must be all text or all numbers")
     if path:
         reader.stored_links(parse_signed(path.partition("/")[2]))
         if (value := block.text("store", "canonical")) not in ("canonical", "duplicate"):

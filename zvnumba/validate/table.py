@@ -7,6 +7,7 @@ another check already reports the value that it would need.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Literal, NamedTuple, TypeVar
 
 from zvnumba.format.schema import Chunk
@@ -43,12 +44,19 @@ class Rule:
 TABLE: dict[str, Rule] = {}
 
 
+@cache
+def rules_for(subject: type, tier: int) -> list[Rule]:
+    """Return the checks that look at this type of subject, up to the validation level `tier`."""
+    return [r for r in TABLE.values() if r.tier <= tier and issubclass(subject, r.subject)]
+
+
 def check(tier: int, severity: Severity = "error") -> Callable[[F], F]:
     """Enter a function in the table. Its parameter's annotation says what it is run on."""
 
     def enter(function: F) -> F:
         subject = next(iter(function.__annotations__.values()))
         TABLE[function.__name__] = Rule(function.__name__, tier, severity, subject, function)
+        rules_for.cache_clear()
         return function
 
     return enter

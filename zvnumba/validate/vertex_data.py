@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from zvkernels import checks as kernels
-from zvnumba.format import arrays
 from zvnumba.format.generations import DIALECTS
 from zvnumba.format.schema import Chunk
 from zvnumba.store.cells import GridCells
@@ -223,8 +222,7 @@ def attribute_width(counted_level: Counted) -> Verdicts:
     0.9 that is one. In 0.9 the latter is soft."""
     level = counted_level.level
     for path, widths in counted_level.census.widths.items():
-        block = level.arrays[path].block
-        if arrays.parse_column("", block).shape:
+        if level.columns[path].shape:
             continue
         usual = max(widths, key=lambda width: (widths[width][0], -width))
         for width, (_, chunk) in widths.items():
