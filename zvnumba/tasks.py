@@ -116,6 +116,8 @@ class Runner:
     ) -> list[R]:
         from distributed import KilledWorker, as_completed
 
+        if self.client.status in ("closing", "closed"):
+            raise ResourceError("The cluster's scheduler is gone. Run the command again to resume.")
         token = os.urandom(8).hex()
         # A task rather than scattered data, so that it outlives the worker that held it.
         work = _Opaque(partial(_guarded, self.guard, function))

@@ -128,6 +128,14 @@ def test_a_worker_that_was_not_there_to_be_checked(cluster, scan, tmp_path, monk
     assert not contents(tmp_path)
 
 
+def test_a_connection_lost_between_phases(cluster):
+    with open_runner(scheduler=cluster.address) as runner:
+        assert runner.map("Testing", abs, [-1, 2]) == [1, 2]
+        runner.client.close()
+        with pytest.raises(zn.ResourceError, match="scheduler is gone"):
+            runner.map("Testing", abs, [-1, 2])
+
+
 def test_no_task_runs_on_after_a_failure(cluster, tmp_path):
     def task(number):
         import time

@@ -18,7 +18,7 @@ def test_a_kill_in_each_phase(tmp_path, geometry):
         job()
     files = contents(store)
     assert "2/zarr.json" in files
-    # The journal is written to when a task ends, so each change before that is a task's last.
+    # Each of these moments is the end of a task, before the journal has heard of it.
     records = [n for n, (_, path) in enumerate(whole.changes) if "/journal/" in path]
     for moment in records[2 :: max(len(records) // 12, 1)]:
         shutil.rmtree(store)

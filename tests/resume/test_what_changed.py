@@ -18,7 +18,7 @@ STARTING_OVER = "The unfinished job here had other inputs or options: starting o
 
 def flip_bytes(path):
     data = np.fromfile(path, np.uint8)
-    data[len(data) // 3 :: 64] ^= 1
+    data[len(data) // 3 : len(data) // 2 : 64] ^= 1
     data.tofile(path)
 
 

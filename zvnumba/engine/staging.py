@@ -163,23 +163,6 @@ def claim(store: Backend) -> Iterator[Claim]:
                 os.rmdir(store.child(WORK).url)
 
 
-@contextmanager
-def replacing(store: Backend, overwrite: bool) -> Iterator[Backend]:
-    """Yield the place to write a whole store, root last; it replaces `store` once complete."""
-    with claim(store) as held:
-        check_replaceable(store, overwrite)
-        held.begin("copy", resume=False)
-        root = None
-        try:
-            yield held.target
-            root = held.target.get(ROOT)
-        finally:
-            if root is None:
-                held.abandon()
-        if root is not None:
-            held.publish(root)
-
-
 def _contents(store: Backend) -> list[str]:
     return [name for name in store.children() if name not in (WORK, ROOT)]
 
