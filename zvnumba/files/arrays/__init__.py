@@ -1,1 +1,1 @@
-"""Arrays, data frames and object tables that a caller holds."""
+"""Sources from what is in memory: vertices, links and the tables of objects."""

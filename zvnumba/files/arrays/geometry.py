@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zvnumba.errors import InputError, OptionError
+from zvnumba.files.arrays.links import check_range, links_from, parent_links
 from zvnumba.files.arrays.memory import array_source
-from zvnumba.files.arrays.objects import Attributes, as_array, first_repeat, integers, objects_from
-from zvnumba.files.linked.links import check_range, links_from, parent_links
+from zvnumba.files.arrays.objects import Attributes, first_repeat, integers, objects_from
 from zvnumba.files.source import Links, Source
+from zvnumba.files.tables.values import as_array
 from zvnumba.format.ragged import spans
 
 NAME = "the arrays"

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from zvnumba.errors import InputError
 from zvnumba.files.source import Objects
-from zvnumba.files.tables.values import Text, as_values
+from zvnumba.files.tables.values import Text, as_array, as_values
 from zvnumba.format.schema import Chunk
 
 Attributes = Mapping[str, ArrayLike]
@@ -17,14 +17,6 @@ FragmentAttributes = Mapping[str, ArrayLike | Mapping[Chunk, ArrayLike]]
 
 GROUP_NAME = "name"
 """The text attribute that holds the names of groups."""
-
-
-def as_array(values: ArrayLike, what: str) -> np.ndarray:
-    """Return `values` as an array; `what` names them if their rows are ragged."""
-    try:
-        return np.asarray(values)
-    except ValueError as error:
-        raise InputError(f"{what} must be an array whose rows are of one length.") from error
 
 
 def integers(values: ArrayLike, what: str) -> np.ndarray:

@@ -18,7 +18,6 @@ from zvnumba.files.finding import listing
 from zvnumba.files.joining import topology as join_topology
 from zvnumba.files.joining.unify import (
     common_column,
-    common_dtype,
     convert,
     exactly,
     fill_value,
@@ -28,6 +27,7 @@ from zvnumba.files.las.merge import reconcile
 from zvnumba.files.las.reader import LasSource
 from zvnumba.files.names import RENAMED, check_safe, distinct
 from zvnumba.files.source import Batch, Context, Links, Objects, RecordLayout, Source
+from zvnumba.files.tables.values import common_dtype
 from zvnumba.format.schema import SOURCE_COUNT, Axis, Column, Schema
 
 _BREAK_ROWS = 1 << 16

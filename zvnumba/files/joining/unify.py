@@ -3,24 +3,16 @@
 No value is ever changed on the way: where no type holds them all, each is checked as it passes.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from zvnumba.errors import InputError
-from zvnumba.files.tables.values import narrowest
+from zvnumba.files.tables.values import common_dtype, narrowest
+from zvnumba.format.arrays import absent_value
 from zvnumba.format.schema import Column
-
-
-def common_dtype(dtypes: Iterable[np.dtype[Any]]) -> np.dtype[Any]:
-    """Return NumPy's promotion, except that integers stay integers."""
-    distinct = set(dtypes)
-    result = np.result_type(*distinct)
-    if result.kind == "f" and all(dtype.kind in "biu" for dtype in distinct):
-        return np.dtype("<i8")
-    return result
 
 
 def exactly(values: np.ndarray, dtype: np.dtype[Any], what: str) -> np.ndarray:
@@ -117,17 +109,11 @@ def join_tables(
             [
                 exactly(table[key], dtype, f"{name}: the {kind} attribute {key!r}")
                 if key in table
-                else np.full((rows, *first.shape[1:]), _absent(dtype), dtype)
+                else np.full((rows, *first.shape[1:]), absent_value(dtype), dtype)
                 for name, rows, table in tables
             ]
         )
     return joined
-
-
-def _absent(dtype: np.dtype[Any]) -> object:
-    if dtype.kind in "iu":
-        return np.iinfo(dtype).min or np.iinfo(dtype).max
-    return np.nan if dtype.kind == "f" else dtype.type()
 
 
 def _kind(column: Column) -> str:

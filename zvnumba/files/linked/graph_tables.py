@@ -11,9 +11,9 @@ from unicodedata import normalize
 import numpy as np
 
 from zvnumba.errors import InputError, OptionError
+from zvnumba.files.arrays.links import IdIndex, Where, check_range
 from zvnumba.files.arrays.memory import object_table
 from zvnumba.files.finding import NPY, PARQUET, TEXT, find, listing, load
-from zvnumba.files.linked.links import IdIndex, Where, check_range
 from zvnumba.files.linked.loaded import LinkedSource, check_fits
 from zvnumba.files.source import Context, Links, Source
 from zvnumba.files.tables.table import Table

@@ -12,8 +12,8 @@ import numpy as np
 from zvkernels.words import parse_corners
 from zvnumba.errors import InputError
 from zvnumba.files.arrays.geometry import linked
+from zvnumba.files.arrays.links import links_from, out_of_range, triangulate
 from zvnumba.files.arrays.memory import array_source
-from zvnumba.files.linked.links import links_from, out_of_range, triangulate
 from zvnumba.files.linked.loaded import check_finite, check_fits
 from zvnumba.files.source import Context, Links, Source
 from zvnumba.files.text.words import Words, decoded, keyword, split, text_size

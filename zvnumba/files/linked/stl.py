@@ -10,7 +10,7 @@ import numpy as np
 from zvkernels.shapes import weld
 from zvnumba.errors import InputError
 from zvnumba.files.arrays.geometry import linked
-from zvnumba.files.linked.links import links_from
+from zvnumba.files.arrays.links import links_from
 from zvnumba.files.linked.loaded import check_finite, check_fits
 from zvnumba.files.source import Context, Source
 from zvnumba.files.text.words import Words, decoded, keyword, split

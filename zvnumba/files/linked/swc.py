@@ -11,8 +11,8 @@ from itertools import chain
 import numpy as np
 
 from zvnumba.errors import InputError
+from zvnumba.files.arrays.links import IdIndex, parent_links
 from zvnumba.files.arrays.memory import array_source
-from zvnumba.files.linked.links import IdIndex, parent_links
 from zvnumba.files.linked.loaded import check_finite, check_fits
 from zvnumba.files.source import Context, Links, Objects, Source
 from zvnumba.files.text.words import Words, decoded, split, text_size

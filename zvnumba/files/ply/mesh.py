@@ -9,10 +9,10 @@ import numpy as np
 
 from zvkernels.shapes import gather_list, walk_lists
 from zvnumba.errors import InputError
-from zvnumba.files.linked.links import check_range, links_from, triangulate
+from zvnumba.files.arrays.links import check_range, links_from, triangulate
 from zvnumba.files.linked.loaded import LinkedSource, check_fits
-from zvnumba.files.ply.header import Element, PlyHeader, Property, read_header
-from zvnumba.files.ply.reader import vertex_source
+from zvnumba.files.ply.header import Element, PlyHeader, Property
+from zvnumba.files.ply.vertices import vertex_source
 from zvnumba.files.source import Context, Source
 from zvnumba.files.tables.columns import group_channels
 from zvnumba.files.text.words import Words, decoded, split
@@ -27,9 +27,10 @@ _WINDOW_BYTES = 1 << 22
 _BYTES_PER_FACE = 100
 
 
-def open(backend: Backend, key: str, name: str, context: Context) -> Source:
-    """Open a PLY file that has faces."""
-    header = read_header(backend, key, name)
+def mesh_source(
+    backend: Backend, key: str, name: str, context: Context, header: PlyHeader
+) -> Source:
+    """Return the mesh in a file that has faces."""
     faces = next(element for element in header.elements if element.name == "face")
     size = backend.size(key) or 0
     check_fits(context, name, _BYTES_PER_FACE * min(faces.count, size))

@@ -9,7 +9,7 @@ import numpy as np
 from zvnumba.errors import InputError, require
 from zvnumba.files.tables.columns import candidates
 from zvnumba.files.tables.table import Block, unique_names
-from zvnumba.files.tables.values import Profile, Text, Values, blanks, renumbered
+from zvnumba.files.tables.values import Profile, Text, Values, as_values, blanks, renumbered
 
 pa = require("pyarrow", "tables", "Reading or writing a table")
 pc = require("pyarrow.compute", "tables", "Reading or writing a table")
@@ -94,6 +94,18 @@ def number_type(kind: Any) -> np.dtype[Any] | None:
     if pa.types.is_integer(kind) or (pa.types.is_temporal(kind) and kind.bit_width <= 64):
         return np.dtype(f"<{'iu'[pa.types.is_unsigned_integer(kind)]}{kind.bit_width // 8}")
     return None
+
+
+def series_values(series: Any, what: str) -> Values:
+    """Convert a pandas or Arrow column, without a copy if it holds plain numbers."""
+    if isinstance(getattr(series, "dtype", None), np.dtype) and series.dtype != object:
+        return as_values(np.asarray(series), what)
+    if not isinstance(series, pa.Array | pa.ChunkedArray):
+        try:
+            series = pa.array(series, from_pandas=True)
+        except (pa.ArrowException, OverflowError):
+            return as_values(np.asarray(series, object), what)
+    return values_of(series, what)
 
 
 def values_of(array: Any, what: str) -> Values:

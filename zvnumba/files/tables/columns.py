@@ -12,6 +12,7 @@ from itertools import product
 from zvnumba.errors import InputError, OptionError
 from zvnumba.files.finding import listing
 from zvnumba.files.source import Context
+from zvnumba.files.tables.table import MAX_COLUMNS
 from zvnumba.files.tables.values import words_of
 from zvnumba.format.schema import Axis, default_axes
 
@@ -217,3 +218,28 @@ def unnamed_columns(count: int, context: Context, extras: Sequence[str] = ()) ->
         known = [*"xyz"[: len(chosen) or 3], *(extras if len(chosen) in (0, 3) else ())]
         names[: len(known)] = known
     return names[:count]
+
+
+def plain_columns(
+    shape: tuple[int, ...], name: str, context: Context, choose: Choose
+) -> tuple[list[str], list[str]]:
+    """Return names for the columns of a plain array, and those that are its positions.
+
+    Up to four columns are all axes; beyond that the first three are.
+    """
+    if len(shape) != 2 or not 2 <= shape[1] <= MAX_COLUMNS:
+        raise InputError(
+            f"{name} has shape {shape}; points are (N, 2), (N, 3) or up to {MAX_COLUMNS:,} wide, "
+            "or a structured array with named fields."
+        )
+    names = unnamed_columns(shape[1], context)
+    if shape[1] < 4 or context.position_columns or choose is all_columns:
+        return names, names[:3]
+    if shape[1] > 4 or context.object_id:
+        context.note(f"{name}: positions are from the first three columns.")
+        return names, names[:3]
+    context.note(
+        f"{name}: four columns make a time series, x, y, z, t. If the fourth is an attribute, "
+        "give --position-columns 1,2,3."
+    )
+    return names, names

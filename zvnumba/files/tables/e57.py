@@ -14,13 +14,12 @@ from typing import Any
 import numpy as np
 
 from zvnumba.errors import InputError, require
-from zvnumba.files.joining.unify import common_dtype
 from zvnumba.files.source import Context, Source
 from zvnumba.files.tables.columns import Choose
 from zvnumba.files.tables.source import point_source
 from zvnumba.files.tables.staged import Staged, folder, profiles_of, stage
 from zvnumba.files.tables.table import Block, Table
-from zvnumba.files.tables.values import NO_ROWS, narrowest
+from zvnumba.files.tables.values import NO_ROWS, common_dtype, narrowest
 from zvnumba.store.backend import Backend
 
 e57 = require("pye57.libe57", "e57", "Reading E57")

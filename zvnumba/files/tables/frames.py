@@ -8,28 +8,15 @@ from typing import Any
 import numpy as np
 
 from zvnumba.errors import InputError
-from zvnumba.files.arrays.memory import ArrayPart, array_table, compute, is_instance
 from zvnumba.files.source import Context
-from zvnumba.files.tables.arrow import Fields, pa, values_of
+from zvnumba.files.tables.arrow import Fields, pa, series_values
 from zvnumba.files.tables.columns import Choose
+from zvnumba.files.tables.held import ArrayPart, array_table, compute, is_instance
 from zvnumba.files.tables.staged import Staged, folder, profiles_of, restage, stage
 from zvnumba.files.tables.table import Block, Table, unique_names
-from zvnumba.files.tables.values import Values, as_values
 from zvnumba.store.backend import Backend
 
 _PIECE_VALUES = 1 << 21
-
-
-def series_values(series: Any, what: str) -> Values:
-    """Convert a pandas or Arrow column, without a copy if it holds plain numbers."""
-    if isinstance(getattr(series, "dtype", None), np.dtype) and series.dtype != object:
-        return as_values(np.asarray(series), what)
-    if not isinstance(series, pa.Array | pa.ChunkedArray):
-        try:
-            series = pa.array(series, from_pandas=True)
-        except (pa.ArrowException, OverflowError):
-            return as_values(np.asarray(series, object), what)
-    return values_of(series, what)
 
 
 def frame_table(frame: Any, context: Context, choose: Choose) -> Table:

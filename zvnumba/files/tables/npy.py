@@ -7,9 +7,8 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from zvnumba.errors import InputError
-from zvnumba.files.arrays.memory import plain_columns
 from zvnumba.files.source import Context, Source
-from zvnumba.files.tables.columns import Choose, all_columns
+from zvnumba.files.tables.columns import Choose, all_columns, plain_columns
 from zvnumba.files.tables.records import Place, record_table
 from zvnumba.files.tables.source import point_source
 from zvnumba.files.tables.table import Table, numbered_row, unique_names

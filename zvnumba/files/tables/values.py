@@ -12,6 +12,7 @@ from itertools import repeat
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from zvnumba.errors import InputError
 from zvnumba.format.schema import Column
@@ -275,3 +276,20 @@ def encode(name: str, array: Any) -> tuple[Column, np.ndarray]:
     out = np.empty((len(values), *column.shape), column.dtype)
     Encoder(column).fill(out, values)
     return column, out
+
+
+def common_dtype(dtypes: Iterable[np.dtype[Any]]) -> np.dtype[Any]:
+    """Return NumPy's promotion, except that integers stay integers."""
+    distinct = set(dtypes)
+    result = np.result_type(*distinct)
+    if result.kind == "f" and all(dtype.kind in "biu" for dtype in distinct):
+        return np.dtype("<i8")
+    return result
+
+
+def as_array(values: ArrayLike, what: str) -> np.ndarray:
+    """Return `values` as an array; `what` names them if their rows are ragged."""
+    try:
+        return np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{what} must be an array whose rows are of one length.") from error
