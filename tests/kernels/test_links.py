@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.support.links import home_slots
 from zvkernels.links import unrank
 from zvnumba.errors import StoreError
 from zvnumba.format import links
@@ -52,7 +53,7 @@ def test_links_are_filed_by_the_rule_and_come_back(seed, width, count, directed)
     numbers = back.attributes["number"]
     assert sorted(numbers) == list(range(count))
     assert ends_of(back) == ends_of(records.take(numbers))
-    homes = CHUNKS[links.home_slots(family, CHUNKS, records.slots)]
+    homes = CHUNKS[home_slots(family, CHUNKS, records.slots)]
     assert all((homes[cell.attributes["number"]] == cell.chunk).all() for cell in cells)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import zarr
 
+from tests.support.links import home_slots
 from tests.support.store_contents import files, frozen, link_rows
 from zvnumba.errors import OptionError, StoreError, UnsupportedError
 from zvnumba.format import arrays, fragments, links
@@ -63,9 +64,11 @@ def finish(writer):
 
 
 def put_links(writer, family, records, chunks=CHUNKS):
-    homes = links.home_slots(family, records.chunks, records.slots)
+    homes = home_slots(family, records.chunks, records.slots)
     with writer.cells() as out:
-        return [out.put_links(family, records.take(homes == CHUNKS.index(c))) for c in chunks]
+        return [
+            writer.put_links(out, family, records.take(homes == CHUNKS.index(c))) for c in chunks
+        ]
 
 
 def random_links(width, count=200):
@@ -161,13 +164,13 @@ def test_objects_over_many_blocks_with_gaps(tmp_path, generation):
     assert level.object_ids().tolist() == ids.tolist()
     assert same(level.manifests(), whole)
     rows = np.array([len(ids) - 1, 0, BLOCK, 0, 7])
-    assert same(level.manifests_of(ids[rows]), whole.take(rows))
+    assert same(level.manifests(level.objects.rows(ids[rows])), whole.take(rows))
     found = level.object_attributes()
     assert all(frozen(found[name]) == frozen(values) for name, values in attributes.items())
     assert [group.tolist() for group in level.groups()] == [[5, 6], [], [4 * BLOCK]]
     assert level.group_attributes()["title"].tolist() == ["a", "", "é"]
     with pytest.raises(OptionError, match="no object 4"):
-        level.manifests_of([5, 4])
+        level.objects.rows([5, 4])
 
 
 def test_07_refuses_ids_that_would_need_endless_rows(tmp_path):

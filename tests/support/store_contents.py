@@ -113,7 +113,7 @@ def assert_holds(path, case, absent=np.nan):
 def _assert_objects(level, positions, case):
     assert level.object_ids().tolist() == np.unique(case.ids).tolist()
     for name in level.object_ids():
-        manifest = level.manifests_of([name])
+        manifest = level.manifests(level.objects.rows([name]))
         parts = [
             positions[tuple(chunk)][level.fragments(tuple(chunk)).gather([fragment])[1]]
             for chunk, fragment in zip(manifest.chunks.tolist(), manifest.fragments, strict=True)

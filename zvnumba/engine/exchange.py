@@ -16,6 +16,7 @@ from zvnumba import buffers
 from zvnumba.engine import tables
 from zvnumba.engine.tables import Key, Table
 from zvnumba.errors import StoreError
+from zvnumba.format.ragged import offsets_of
 from zvnumba.store.backend import Backend
 
 _START, _STORED, _SIZE, _CHECKSUM, _MARKS = range(5)
@@ -65,7 +66,7 @@ class Exchange:
         if not items:
             return {}
         packed = [tables.pack(table) for _, table in items]
-        starts = tables.offsets([sum(map(len, parts)) for parts in packed])
+        starts = offsets_of([sum(map(len, parts)) for parts in packed])
         data = buffers.reuse("sent", int(starts[-1]), np.uint8)
         np.concatenate([part for parts in packed for part in parts], out=data)
         keys = np.array([key for key, _ in items], np.int64)
@@ -96,7 +97,7 @@ class Exchange:
             self.scratch.put_parts(name, parts)
         else:
             self.scratch.put(name, data, atomic=False)
-        columns = [tables.offsets(stored)[:-1], stored, sizes, checksums(data, starts)]
+        columns = [offsets_of(stored)[:-1], stored, sizes, checksums(data, starts)]
         return {
             "sent.file": np.array([name.encode()]),
             "sent.keys": keys,
@@ -127,15 +128,15 @@ class Exchange:
         """Return the tables sent along `route`."""
         data = np.empty(route.nbytes, np.uint8)
         self.fetch(route, data)
-        return [tables.unpack(data[a:b]) for a, b in pairwise(tables.offsets(route.sizes).tolist())]
+        return [tables.unpack(data[a:b]) for a, b in pairwise(offsets_of(route.sizes).tolist())]
 
     def fetch(self, route: Route, out: np.ndarray) -> None:
         """Fill the uint8 array `out` with the route's pieces, end to end."""
         if not len(route.files):
             return
-        starts, pieces = tables.offsets(route.sizes), route.pieces
+        starts, pieces = offsets_of(route.sizes), route.pieces
         # Pieces of different files are kept apart by giving each file its own stretch of bytes.
-        place = pieces[:, _START] + (tables.offsets(route.files[1:] != route.files[:-1]) << 40)
+        place = pieces[:, _START] + (offsets_of(route.files[1:] != route.files[:-1]) << 40)
         gap = 1 << 15 if self.scratch.is_local else 1 << 20
         for a, b in pairwise(tables.spans(place, place + pieces[:, _STORED], gap).tolist()):
             self._fetch_span(route.files[a], pieces[a:b], out[starts[a] : starts[b]])

@@ -26,10 +26,11 @@ from zvnumba.format.metadata import Level, Root, chunk_key
 from zvnumba.format.schema import Chunk
 from zvnumba.store import extras
 from zvnumba.store.backend import Backend
+from zvnumba.store.cell_writer import CellBatch
 from zvnumba.store.codecs import Encoding
 from zvnumba.store.object_writer import ObjectWriter
 from zvnumba.store.reader import LevelReader, StoreReader
-from zvnumba.store.writer import CellBatch, LevelWriter
+from zvnumba.store.writer import LevelWriter
 
 _LINK_BYTES = 256
 """Working memory per vertex and family of links, at two faces a vertex."""
@@ -175,7 +176,7 @@ class _Copy:
                 tile.append(self._copy_cells(out, chunk))
                 for stored, family in self.families:
                     records = links.unfile(stored, self.source.link_cells(chunk, stored.delta))
-                    receipt = out.put_links(family, records)
+                    receipt = self.writer.put_links(out, family, records)
                     if (receipt[:, : len(chunk)] != chunk).any():
                         raise self._damaged(chunk, "has links that belong under another chunk")
                     receipts[family.delta].append(receipt)

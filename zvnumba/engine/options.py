@@ -10,6 +10,7 @@ import numpy as np
 from zvnumba.engine.budget import parse_memory
 from zvnumba.engine.partials import MODES
 from zvnumba.errors import OptionError
+from zvnumba.format.metadata import GENERATIONS
 
 DEFAULT_SHARD = 4
 STRATEGIES = ("random", "length", "spatial_coverage", "attribute")
@@ -164,7 +165,7 @@ def _draco(value: Any, option: str) -> int | None:
 
 def _version(value: Any, option: str) -> str:
     short = {"0.7.0": "0.7", "0.9.2": "0.9", "0.10.0": "0.10"}.get(value, str(value))
-    return _choice(short, option, ("0.7", "0.9", "0.10"))
+    return _choice(short, option, GENERATIONS)
 
 
 def _names(value: Any, _: str) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ from math import prod
 import numpy as np
 
 from zvkernels.sorting import order_rows, run_starts
+from zvnumba.format.ragged import as_bytes
 
 Table = dict[str, np.ndarray]
 Key = tuple[int, ...]
@@ -18,7 +19,7 @@ def pack(table: Table) -> list[np.ndarray]:
     head += b" " * (-len(head) % 8)
     parts = [np.frombuffer(len(head).to_bytes(8, "little") + head, np.uint8)]
     for array in table.values():
-        parts.append(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
+        parts.append(as_bytes(array))
         if array.nbytes % 8:
             parts.append(np.zeros(-array.nbytes % 8, np.uint8))
     return parts

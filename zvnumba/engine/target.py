@@ -12,6 +12,7 @@ from zvnumba.engine import tables
 from zvnumba.engine.tables import Table
 from zvnumba.format import arrays, fragments
 from zvnumba.format.metadata import Level, Root
+from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import Chunk
 from zvnumba.store.backend import Backend
 from zvnumba.store.codecs import Encoding
@@ -43,7 +44,7 @@ class Target:
             return []
         shards = (np.array(chunks, np.int64) - writer.origin) // (self.encoding.shard or 1)
         _, order, starts = tables.group(shards)
-        before = tables.offsets(np.asarray(loads, np.int64)[order])
+        before = offsets_of(np.asarray(loads, np.int64)[order])
         size = int(np.clip(before[-1] // _FEWEST_TASKS, load // 16 + 1, load))
         # A task ends where the running load or count of chunks passes a multiple of its limit.
         numbers = before[starts[:-1]] // size + starts[:-1] // _MOST_CHUNKS

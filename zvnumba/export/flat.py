@@ -1,6 +1,6 @@
 """A store's vertices as a table of scalar columns, named so that the table readers regroup them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from math import prod
 
@@ -11,7 +11,7 @@ from zvnumba.files.names import distinct, original_name
 from zvnumba.files.source import Batch
 from zvnumba.files.tables.columns import COLOR, RGB
 from zvnumba.files.tables.values import encode
-from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES, Column
+from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES, Column, Schema
 
 OBJECT_ID = "object_id"
 
@@ -35,6 +35,13 @@ def channels(values: np.ndarray) -> list[np.ndarray]:
     return list(values.reshape(len(values), prod(values.shape[1:])).T)
 
 
+def axis_columns(schema: Schema, taken: Iterable[str]) -> list[str]:
+    """Return a column name for each axis; all get a prefix if one of them is `taken`."""
+    names = [axis.name for axis in schema.axes]
+    clash = {name.casefold() for name in names} & {name.casefold() for name in taken}
+    return [f"position_{name}" for name in names] if clash else names
+
+
 class Flat:
     """`columns` are the positions, the attributes, then the object's id and attributes."""
 
@@ -56,9 +63,8 @@ class Flat:
                 column, stored = encode(name, values)
                 rest += channel_columns(column, name, [flat.name for flat in rest])
                 self._of_objects.append(stored)
-        self.axes = [axis.name for axis in schema.axes]
-        if {name.casefold() for name in self.axes} & {flat.name.casefold() for flat in rest}:
-            self.axes = [f"position_{name}" for name in self.axes]
+        self.axes = axis_columns(schema, (flat.name for flat in rest))
+        if self.axes[0] != schema.axes[0].name:
             self.request.note(
                 f"An attribute has an axis's name, so positions are {', '.join(self.axes)}."
             )

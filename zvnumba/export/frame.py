@@ -6,7 +6,7 @@ from typing import Any
 from uuid import uuid4
 
 from zvnumba.errors import require
-from zvnumba.export.flat import OBJECT_ID, channel_columns, channels
+from zvnumba.export.flat import OBJECT_ID, axis_columns, channel_columns, channels
 from zvnumba.files.names import distinct
 from zvnumba.format.schema import Column
 from zvnumba.query.points import Query, Vertices, join, pick
@@ -66,9 +66,7 @@ def _fields(query: Query) -> dict[str, _Field]:
         for channel, flat in enumerate(channel_columns(column, column.name, taken))
     ]
     named += [] if query.references is None else [(OBJECT_ID, _Field("id"))]
-    axes = [axis.name for axis in query.level.schema.axes]
-    if {name.casefold() for name in axes} & {name.casefold() for name, _ in named}:
-        axes = [f"position_{name}" for name in axes]
+    axes = axis_columns(query.level.schema, (name for name, _ in named))
     named[:0] = [(name, _Field("axis", channel)) for channel, name in enumerate(axes)]
     titles = distinct([name for name, _ in named], fold=str)
     return {title: field for title, (_, field) in zip(titles, named, strict=True)}

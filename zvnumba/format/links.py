@@ -184,17 +184,6 @@ def _ordered_chunks(chunks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return distinct, numbers.reshape(-1)
 
 
-def home_slots(family: LinkFamily, chunks: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    """Return for each link the slot of the chunk under which it is filed.
-
-    A task that writes links must be given all those whose home is one of its chunks.
-    """
-    if family.delta or family.directed:
-        return slots[:, -1 if family.parent_first else 0]
-    lowest = _ordered_chunks(chunks)[1][slots].argmin(axis=1)
-    return np.take_along_axis(slots, lowest[:, None], axis=1)[:, 0]
-
-
 def file_links(family: LinkFamily, records: LinkRecords) -> list[LinkCell]:
     """Sort links into cells, each link once. Within a cell they keep their order."""
     if not len(records):

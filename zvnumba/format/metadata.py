@@ -5,38 +5,26 @@ from dataclasses import dataclass, field
 from math import floor, isfinite
 from typing import Any
 
-from zvnumba.errors import OptionError, StoreError, UnsupportedError
+from zvnumba.errors import StoreError, UnsupportedError
 from zvnumba.format.schema import Axis, Chunk
 
 GENERATIONS = ("0.7", "0.9", "0.10")
-DEFAULT_GENERATION = "0.9"
 OWN_KEY = "zvnumba"
 """The attribute under which a node holds what this package adds to the format."""
+BRANCHES = "implicit_sequential_with_branches"
+"""The `links_convention` by which a vertex's parent is the row before, unless a link names one."""
 
 Floats = tuple[float, ...]
 
 
-def _generation(version: str) -> str | None:
-    match = re.fullmatch(r"(\d+\.\d+)(\.\d+.*)?", version)
-    return match[1] if match and match[1] in GENERATIONS else None
-
-
 def generation_of(version: str) -> str:
     """Return the generation of a store's `zv_version`, or refuse it by name."""
-    generation = _generation(version)
-    if generation is None:
+    match = re.fullmatch(r"(\d+\.\d+)(\.\d+.*)?", version)
+    if match is None or match[1] not in GENERATIONS:
         raise UnsupportedError(
             f"format version {version[:40]} is not supported; zvnumba reads 0.7, 0.9 and 0.10"
         )
-    return generation
-
-
-def choose_generation(option: object) -> str:
-    """Return the generation that `--format-version` names."""
-    generation = _generation(str(option))
-    if generation is None:
-        raise OptionError(f"--format-version takes '0.7', '0.9' or '0.10', not {option!r}.")
-    return generation
+    return match[1]
 
 
 @dataclass(frozen=True)

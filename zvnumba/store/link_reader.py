@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,17 +12,13 @@ from zvnumba.errors import OptionError, StoreError
 from zvnumba.format import arrays, links
 from zvnumba.format.fields import Fields, located, parse_dtype
 from zvnumba.format.links import LinkCell, LinkFamily, LinkRecords, Offsets, signed
-from zvnumba.format.metadata import OWN_KEY, chunk_multiple
+from zvnumba.format.metadata import BRANCHES, OWN_KEY, chunk_multiple
 from zvnumba.format.schema import Chunk, Column
 from zvnumba.store.folder import CONTENTS, read_level
-
-if TYPE_CHECKING:
-    from zvnumba.store.reader import LevelReader
-
-_IMPLIED_PARENTS = "implicit_sequential_with_branches"
+from zvnumba.store.vertex_reader import VertexReader
 
 
-def open_links(level: "LevelReader", delta: int) -> "StoredLinks | None":
+def open_links(level: VertexReader, delta: int) -> "StoredLinks | None":
     """Return the links from `level` to the level `delta` above it; None if there are none."""
     folder, name = level.folder, signed(delta)
     block = folder.block(f"links/{name}")
@@ -32,7 +28,7 @@ def open_links(level: "LevelReader", delta: int) -> "StoredLinks | None":
         if block is not None and level.backend.can_list and folder.children(f"links/{name}"):
             with folder.at(f"links/{name}"):
                 raise StoreError("the family has links, but no 'link_width'")
-        if delta or not (level.is_draco or level.root.links_convention == _IMPLIED_PARENTS):
+        if delta or not (level.is_draco or level.root.links_convention == BRANCHES):
             return None
         block = Fields({"link_width": 3 if level.is_draco else 2}, "links")
     return (BlobLinks if folder.has_blobs else GridLinks)(level, delta, block)
@@ -41,7 +37,7 @@ def open_links(level: "LevelReader", delta: int) -> "StoredLinks | None":
 class StoredLinks(ABC):
     """`homes` maps each chunk under which links are stored to the offsets of its cells."""
 
-    def __init__(self, level: "LevelReader", delta: int, block: Fields) -> None:
+    def __init__(self, level: VertexReader, delta: int, block: Fields) -> None:
         self._level, self._folder, self._block = level, level.folder, block
         self._path = f"links/{signed(delta)}"
         scale = (1,) * level.meta.rank
@@ -102,7 +98,7 @@ class StoredLinks(ABC):
     def records(self, chunk: Chunk, attributes: Sequence[str] | None = None) -> LinkRecords:
         family = replace(self.family, columns=self._choose(attributes))
         cells = self.cells(chunk, attributes)
-        implies = self._level.root.links_convention == _IMPLIED_PARENTS
+        implies = self._level.root.links_convention == BRANCHES
         if implies and family.delta == 0 and family.width == 2:
             rows = self._implied(chunk)
             absent = {column.name: _absent(column, len(rows)) for column in family.columns}

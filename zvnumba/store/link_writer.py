@@ -6,7 +6,7 @@ keeps all links across chunks in one blob, so tasks leave pieces that `finish` j
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -18,16 +18,14 @@ from zvnumba.format.metadata import OWN_KEY, chunk_key
 from zvnumba.format.ragged import as_bytes
 from zvnumba.format.schema import LINKED_GEOMETRIES, Chunk
 from zvnumba.store import nodes
+from zvnumba.store.cell_writer import CellBatch, CellWriter
 from zvnumba.store.cells import write_long_blob
 from zvnumba.store.folder import CONTENTS
-
-if TYPE_CHECKING:
-    from zvnumba.store.writer import CellBatch, LevelWriter
 
 Counts = dict[Offsets, dict[Chunk, int]]
 
 
-def _arrays(writer: "LevelWriter", family: LinkFamily, offsets: Offsets) -> list[CellArray]:
+def _arrays(writer: CellWriter, family: LinkFamily, offsets: Offsets) -> list[CellArray]:
     """Return the array of the links at `offsets`, then those of their attributes."""
     found = [family.array(offsets), *(family.attribute_array(c, offsets) for c in family.columns)]
     if not writer.has_blobs:
@@ -57,11 +55,11 @@ def _crossing_paths(family: LinkFamily) -> list[str]:
     return [f"cross_chunk_links/{delta}", *named]
 
 
-def _piece(writer: "LevelWriter", path: str, chunk: Chunk, offsets: Offsets) -> str:
+def _piece(writer: CellWriter, path: str, chunk: Chunk, offsets: Offsets) -> str:
     return writer.key(f"{path}/.pieces/{chunk_key(chunk)}/{links.segment(offsets)}")
 
 
-def put(out: "CellBatch", family: LinkFamily, records: LinkRecords) -> np.ndarray:
+def put(out: CellBatch, family: LinkFamily, records: LinkRecords) -> np.ndarray:
     cells = links.file_links(family, records)
     receipt = np.empty((len(cells), family.width * family.rank + 1), np.int64)
     for row, cell in zip(receipt, cells, strict=True):
@@ -83,7 +81,7 @@ def put(out: "CellBatch", family: LinkFamily, records: LinkRecords) -> np.ndarra
 
 
 def _put_piece(
-    writer: "LevelWriter", family: LinkFamily, cell: LinkCell, values: list[np.ndarray]
+    writer: CellWriter, family: LinkFamily, cell: LinkCell, values: list[np.ndarray]
 ) -> None:
     given = links.unfile(replace(family, columns=()), [cell])
     table = np.concatenate([given.chunks[given.slots], given.rows[:, :, None]], axis=2)
@@ -92,7 +90,7 @@ def _put_piece(
         writer.backend.put(key, as_bytes(data), atomic=False)
 
 
-def finish(writer: "LevelWriter", family: LinkFamily, receipts: Iterable[np.ndarray]) -> int:
+def finish(writer: CellWriter, family: LinkFamily, receipts: Iterable[np.ndarray]) -> int:
     counts: Counts = {}
     for receipt in receipts:
         for row in np.reshape(receipt, (-1, family.width * family.rank + 1)):
@@ -124,14 +122,14 @@ def finish(writer: "LevelWriter", family: LinkFamily, receipts: Iterable[np.ndar
     return total
 
 
-def _write_containers(writer: "LevelWriter", path: str, below: int) -> None:
+def _write_containers(writer: CellWriter, path: str, below: int) -> None:
     """Write the plain groups on the way to `path`, short of its last `below` parts."""
     parts = path.split("/")[:-below]
     for depth in range(len(parts)):
         writer.write_group("/".join(parts[: depth + 1]))
 
 
-def _write_families(writer: "LevelWriter", family: LinkFamily, counts: Counts, total: int) -> None:
+def _write_families(writer: CellWriter, family: LinkFamily, counts: Counts, total: int) -> None:
     delta = signed(family.delta)
     # Faces inside Draco streams have attributes too, so one count would not fit both families.
     shared = {"level_delta": family.delta} | ({} if family.embedded else {"num_links": total})
@@ -157,7 +155,7 @@ def _write_families(writer: "LevelWriter", family: LinkFamily, counts: Counts, t
     writer.write_group(f"links/{delta}", block | _traits(family))
 
 
-def _join_pieces(writer: "LevelWriter", family: LinkFamily, counts: Counts) -> None:
+def _join_pieces(writer: CellWriter, family: LinkFamily, counts: Counts) -> None:
     crossing = {offsets: cells for offsets, cells in counts.items() if offsets != family.within}
     order = sorted((chunk, offsets) for offsets, cells in crossing.items() for chunk in cells)
     total = sum(sum(cells.values()) for cells in crossing.values())

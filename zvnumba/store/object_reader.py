@@ -5,7 +5,6 @@ An object's *row* is its place among the ascending ids, whatever order the store
 
 from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,10 +14,8 @@ from zvnumba.format.fields import Fields, parse_dtype
 from zvnumba.format.manifests import Manifests
 from zvnumba.format.ragged import offsets_of, plain, spans
 from zvnumba.format.vlen import Items
+from zvnumba.store.vertex_reader import VertexReader
 from zvnumba.store.zarr_array import ZarrArray
-
-if TYPE_CHECKING:
-    from zvnumba.store.reader import LevelReader
 
 _INDEX = "object_index"
 _V1, _V2, _DENSE = "vlen_manifests_v1", "vlen_manifests_v2", "dense_manifests_v1"
@@ -29,7 +26,7 @@ _INT64 = np.dtype(np.int64)
 class StoredObjects:
     """Each part opens on its own. A level without objects has none of each."""
 
-    def __init__(self, level: "LevelReader") -> None:
+    def __init__(self, level: VertexReader) -> None:
         self._level, self._folder, self._rank = level, level.folder, level.meta.rank
         self._last_block: tuple[int, Items | None] | None = None
 

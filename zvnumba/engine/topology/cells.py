@@ -26,7 +26,7 @@ from zvnumba.engine.topology.links import ROW_MASK
 from zvnumba.files.source import Objects
 from zvnumba.format import arrays, fragments
 from zvnumba.format.fragments import FragmentIndex
-from zvnumba.format.ragged import spans
+from zvnumba.format.ragged import offsets_of, spans
 from zvnumba.format.schema import PATH_GEOMETRIES, Chunk, Column
 from zvnumba.store.writer import LevelWriter
 
@@ -79,7 +79,7 @@ class Seating:
         _, order, starts = tables.group(addresses[cuts, None] >> ROW_BITS)
         return [
             {
-                "offsets": tables.offsets(sizes[own]),
+                "offsets": offsets_of(sizes[own]),
                 "rows": (addresses[spans(cuts[own], sizes[own])] & ROW_MASK).astype(np.uint32),
                 "object": objects[runs[own]],
                 "place": places[runs[own]] + cuts[own] - firsts[runs[own]],

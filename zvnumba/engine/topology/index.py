@@ -26,7 +26,7 @@ from zvnumba.engine.topology import links
 from zvnumba.files.source import Objects
 from zvnumba.format.links import narrowest_dtype
 from zvnumba.format.manifests import Manifests
-from zvnumba.format.ragged import spans
+from zvnumba.format.ragged import offsets_of, spans
 from zvnumba.format.schema import PATH_GEOMETRIES, Chunk
 from zvnumba.store.object_writer import ObjectWriter
 from zvnumba.store.writer import LevelWriter
@@ -136,7 +136,7 @@ def _put_band(
     if route is not None:
         found = tables.concatenate(exchange.receive(route))["references"]
         found = found.take(order_rows(found[:, : _PLACE + 1].copy()), axis=0)
-    offsets = tables.offsets(np.bincount(found[:, _OBJECT] - first, minlength=len(ids)))
+    offsets = offsets_of(np.bincount(found[:, _OBJECT] - first, minlength=len(ids)))
     numbers = found[:, _FIRST] >> ROW_BITS
     whole = Manifests(offsets, chunks.take(numbers, axis=0), found[:, _FRAGMENT].copy())
     present = 0

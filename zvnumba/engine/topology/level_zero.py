@@ -24,11 +24,9 @@ from zvnumba.errors import InputError, OptionError, require
 from zvnumba.files.source import Links, Objects, Source
 from zvnumba.format import arrays
 from zvnumba.format.links import MAX_WIDTH, narrowest_dtype
-from zvnumba.format.metadata import Level, chunk_key
+from zvnumba.format.metadata import BRANCHES, Level, chunk_key
 from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES, Chunk, Column
 from zvnumba.store.writer import LevelWriter
-
-BRANCHES = "implicit_sequential_with_branches"
 
 _FRAGMENTS, _ROWS, _POSITIONS = range(3)
 _TASK_BYTES = 8 << 20

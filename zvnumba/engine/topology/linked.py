@@ -20,11 +20,12 @@ from zvnumba.engine.steps import Ratio, Step
 from zvnumba.engine.tables import Table
 from zvnumba.engine.topology import links, measures, needs
 from zvnumba.engine.topology.cells import Layer, Seating, send_cells
-from zvnumba.engine.topology.level_zero import BRANCHES
 from zvnumba.engine.topology.stored import StoredChunk, StoredLevel
 from zvnumba.engine.topology.work import in_driver
 from zvnumba.errors import StoreError, UnsupportedError
 from zvnumba.format.links import narrowest_dtype
+from zvnumba.format.metadata import BRANCHES
+from zvnumba.format.ragged import offsets_of
 from zvnumba.query.objects import ChunkSlots
 
 _SLAB_LINKS = 1 << 16
@@ -199,7 +200,7 @@ class Linked:
 
     def _load(self, bin_shape: np.ndarray) -> _Net:
         job, stored, level = self._job, self._stored, self._stored.level
-        schema, starts = level.schema, tables.offsets(stored.counts)
+        schema, starts = level.schema, offsets_of(stored.counts)
         count, slots_of = int(starts[-1]), ChunkSlots(level)
         self._needs.check(0)
         positions = np.empty((count, schema.ndim), schema.dtype)

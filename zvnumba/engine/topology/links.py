@@ -21,7 +21,8 @@ from zvnumba.engine.target import Target
 from zvnumba.engine.topology.work import in_driver
 from zvnumba.format.links import LinkFamily, LinkRecords
 from zvnumba.format.ragged import plain
-from zvnumba.store.writer import CellBatch, LevelWriter
+from zvnumba.store.cell_writer import CellBatch
+from zvnumba.store.writer import LevelWriter
 
 ROW_MASK = (1 << ROW_BITS) - 1
 POSITIONS, WITHIN, ACROSS = range(3)
@@ -149,7 +150,8 @@ class LinkOutput:
                 used[slots] = True
                 chunks, slots = self.chunks[used], (np.cumsum(used) - 1)[slots]
             values = {column.name: got[kind][f".{column.name}"] for column in self.family.columns}
-            receipts.append(out.put_links(self.family, LinkRecords(chunks, slots, rows, values)))
+            records = LinkRecords(chunks, slots, rows, values)
+            receipts.append(self.writer.put_links(out, self.family, records))
         return receipts
 
 

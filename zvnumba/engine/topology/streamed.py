@@ -24,6 +24,7 @@ from zvnumba.engine.topology.cells import Layer, send_cells
 from zvnumba.engine.topology.stored import StoredChunk, StoredLevel
 from zvnumba.engine.topology.work import batches, group_numbers
 from zvnumba.errors import StoreError
+from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import PATH_GEOMETRIES
 from zvnumba.store.reader import LevelReader
 
@@ -59,7 +60,7 @@ class _Part:
             at, before = at + len(own), before + len(part["key"])
         nodes = tables.concatenate(parts)
         runs, sizes = nodes.pop("runs"), nodes.pop("sizes")
-        return cls(nodes, runs, tables.offsets(sizes), steps)
+        return cls(nodes, runs, offsets_of(sizes), steps)
 
     def merge(self, factor: np.ndarray | None, repeats: bool) -> "_Part":
         """Join what shares a bin `factor` times as large, and the runs that follow each other."""

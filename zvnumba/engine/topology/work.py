@@ -6,8 +6,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from zvnumba.engine import budget, tables
+from zvnumba.engine import budget
 from zvnumba.engine.job import Job
+from zvnumba.format.ragged import offsets_of
 from zvnumba.tasks import Runner
 
 T = TypeVar("T")
@@ -24,7 +25,7 @@ def batches(
 
     The groups depend on neither workers nor memory, so a resumed job has the same.
     """
-    before = tables.offsets(loads)
+    before = offsets_of(loads)
     size = int(np.clip(before[-1] // _FEWEST_TASKS, load // 16 + 1, load))
     numbers = before[:-1] // size + np.arange(len(items)) // _MOST_ITEMS
     cuts = np.flatnonzero(np.diff(numbers, prepend=-1, append=-1)).tolist()
