@@ -1,5 +1,6 @@
 """Listing, declaring and removing levels."""
 
+import numpy as np
 import pytest
 
 import zvnumba as zn
@@ -81,3 +82,34 @@ def test_removal_takes_the_links_to_the_level_and_no_others(tmp_path, generation
     zn.remove_resolution_level(tmp_path / "out", 1)
     assert "multiscale_links" not in open_reader(tmp_path / "out").root.capabilities
     assert_valid(tmp_path / "out")
+
+
+@pytest.mark.parametrize("generation", ["0.7", "0.9"])
+def test_coarsening_again_without_links_between_levels(tmp_path, generation):
+    options = {"ratios": [1, 2], "cross_level": "explicit", "format_version": generation}
+    for name in ("one", "all"):
+        write_ours(tmp_path / name, make("point_cloud", objects=False), **options)
+    zn.coarsen_level(tmp_path / "one", 0, 2, bin_ratio=np.int64(4))
+    zn.build_pyramid(tmp_path / "all", ratios=[2])
+    for name in ("one", "all"):
+        assert_valid(tmp_path / name)
+
+
+def test_single_levels_keep_their_declared_sparsity_and_nest(tmp_path):
+    path = tmp_path / "lines"
+    write_ours(path, make("line", count=80))
+    zn.add_resolution_level(path, 1, 1, object_sparsity=0.5)
+    zn.coarsen_level(path, 0, 1, sparsity_strategy="length")
+    zn.coarsen_level(path, 1, 2)
+    zn.coarsen_level(path, 2, 3, object_sparsity=0.25, seed=7)
+    first, second, third = (set(zn.read_lines(path, level=n).objects) for n in (1, 2, 3))
+    assert (len(first), len(third)) == (20, 10)
+    assert first == second > third
+    with pytest.raises(ValueError, match=r"level 3 keeps only 0\.25"):
+        zn.coarsen_level(path, 3, 4, object_sparsity=0.5)
+    assert_valid(path)
+
+
+def test_a_bare_shard_option_before_the_store(points, cli):
+    cli("coarsen", "--shard", points, "--ratios", "2")
+    assert open_reader(points).level(1).encoding.shard == (4, 4, 4)

@@ -1,7 +1,7 @@
 """Add or rebuild the coarse levels of an existing store."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any, Unpack
 
 from zvnumba.api.build import BuildResult, describe
@@ -31,14 +31,15 @@ def coarsen_level(
     target_level: int | None = None,
     *,
     bin_ratio: int | Sequence[int] | None = None,
-    object_sparsity: float = 1.0,
+    object_sparsity: float | None = None,
     **options: Unpack[JobOptions],
 ) -> BuildResult:
     """Write or replace the one level `target_level`, by default the one after `source_level`.
 
     `bin_ratio` and `object_sparsity` are relative to level 0, and so is the result: whatever the
     source level, a metanode is the aggregate of level-0 vertices. The default ratio is that of an
-    existing target, or else twice the source's.
+    existing target, or else twice the source's. The default sparsity is that of an existing target
+    or of the finer levels, whichever is less; the objects are chosen among those that these keep.
     """
     backend = writable_backend(store, options.get("storage_options"))
     reader = StoreReader(backend)
@@ -47,14 +48,17 @@ def coarsen_level(
         raise OptionError(f"{backend.url} has no level {source_level}.")
     if target <= source_level:
         raise OptionError(f"target_level {target} must be above source_level {source_level}.")
+    known = target in reader.level_indices
     ratio: Any = bin_ratio
     if ratio is None:
-        known = target in reader.level_indices
         ratio = [
             r * (2 - known) for r in reader.level(target if known else source_level).meta.bin_ratio
         ]
-    elif not isinstance(ratio, int) and len(ratio) != reader.root.ndim:
+    elif isinstance(ratio, Sized) and len(ratio) != reader.root.ndim:
         raise OptionError(f"bin_ratio has {len(ratio)} numbers for {reader.root.ndim} axes.")
+    if object_sparsity is None:
+        models = (reader.level(target) if known else None, coarsen.finer_level(reader, target))
+        object_sparsity = min((level.meta.object_sparsity for level in models if level), default=1)
     return _run(
         backend, *checked(JobOptions, options, ratios=[ratio], sparsity=object_sparsity), target
     )

@@ -5,6 +5,7 @@ import json
 import re
 import sys
 from importlib import import_module
+from itertools import zip_longest
 from typing import NoReturn
 
 import click
@@ -14,6 +15,7 @@ from zvnumba.errors import OptionError, ZVError
 
 COMMANDS = ("demo", "build", "coarsen", "validate", "info", "export", "preview", "migrate")
 _NUMBERS = re.compile(r"[-+]?(\d|\.\d|inf)[-+\d.,einf]*", re.IGNORECASE)
+_BARE = ("--shard", "--draco")
 _INTERRUPTED = 130
 
 
@@ -44,10 +46,18 @@ def _join_box(arguments: list[str]) -> list[str]:
     return [*arguments[: start - 1], f"--bbox={joined}", *arguments[stop:]]
 
 
+def _close_bare(arguments: list[str]) -> list[str]:
+    """Keep an option whose number may be left out from taking a path that follows it."""
+    return [
+        f"{word}=" if word in _BARE and not _NUMBERS.fullmatch(following) else word
+        for word, following in zip_longest(arguments, arguments[1:], fillvalue="")
+    ]
+
+
 def main(arguments: list[str]) -> NoReturn:
     """Run a command. Exits with 0 when done, 1 when it failed, 2 on wrong usage."""
     try:
-        sys.exit(app.main(_join_box(arguments), "zvnumba", standalone_mode=False) or 0)
+        sys.exit(app.main(_close_bare(_join_box(arguments)), "zvnumba", standalone_mode=False) or 0)
     except click.ClickException as error:
         error.show()
         message, code = error.format_message(), error.exit_code

@@ -3,7 +3,7 @@
 They are written beside the store and swapped in when complete, so the store is valid throughout.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Collection, Generator, Sequence
 from dataclasses import dataclass, replace
 from hashlib import sha256
 
@@ -24,6 +24,7 @@ from zvnumba.errors import OptionError, StoreError
 from zvnumba.files.source import Batch
 from zvnumba.format.metadata import Level, Root, chunk_key
 from zvnumba.format.schema import Chunk
+from zvnumba.store import nodes
 from zvnumba.store.backend import Backend
 from zvnumba.store.codecs import Encoding
 from zvnumba.store.reader import LevelReader, StoreReader
@@ -36,8 +37,8 @@ _LINK_FOLDERS = ("links", "cross_chunk_links")
 
 def fingerprint(store: Backend) -> str:
     """Return text that changes when level 0 is written again."""
-    nodes = ("0/zarr.json", "0/vertices/zarr.json")
-    return sha256(repr([(store.get(key), store.stamp(key)) for key in nodes]).encode()).hexdigest()
+    keys = ("0/zarr.json", "0/vertices/zarr.json")
+    return sha256(repr([(store.get(key), store.stamp(key)) for key in keys]).encode()).hexdigest()
 
 
 def coarsen(session: Session, store: StoreReader, only: int | None) -> None:
@@ -47,10 +48,16 @@ def coarsen(session: Session, store: StoreReader, only: int | None) -> None:
     levels.check(options, base.schema)
     kept = [store.level(i).meta for i in store.level_indices if i == 0 or only not in (None, i)]
     schedule = levels.schedule(options, store.root)
+    finer = None if only is None else finer_level(store, only)
     if only is not None:
         check_place(store, kept, only, schedule.steps[0].ratio)
+    if finer and (share := max(options.sparsity or (1,))) > finer.meta.object_sparsity:
+        raise OptionError(
+            f"{store.backend.url}: level {only} cannot keep {share:g} of the objects, since "
+            f"level {finer.meta.index} keeps only {finer.meta.object_sparsity:g}."
+        )
     target = Target(claim.target, store.root, _encoding(options, base))
-    request = PyramidRequest(base, target, schedule, only or 1)
+    request = PyramidRequest(base, target, schedule, only or 1, finer)
     made: list[Level] = []
     if base.chunks and schedule.steps and schedule.continues(0, base.meta.vertex_count):
         build = levels.topology().build_levels if base.schema.has_objects else _point_levels
@@ -61,6 +68,15 @@ def coarsen(session: Session, store: StoreReader, only: int | None) -> None:
     if made and only is None and not schedule.named:
         _note_coarse_base(job, store, base.meta.vertex_count / max(made[0].vertex_count, 1))
     _publish(session, store, kept, made, only)
+
+
+def finer_level(store: StoreReader, index: int) -> LevelReader | None:
+    """Return the nearest filled level below `index` that has dropped some of level 0's objects."""
+    for level in (store.level(i) for i in reversed(store.level_indices) if 0 < i < index):
+        meta = level.meta
+        if meta.vertex_count and meta.preserves_object_ids and meta.object_sparsity < 1:
+            return level
+    return None
 
 
 def _encoding(options: Options, base: LevelReader) -> Encoding:
@@ -194,8 +210,20 @@ def _publish(
         )
         return root_bytes(claim.work, described, listed)
 
+    for level in kept:
+        forget(store.level(level.index), set(drop) - set(move), level.parent_level)
     final = sorted([*kept, *made], key=lambda level: level.index)
     claim.swap(root(final, options.cross_level), drop, move, root(kept, "none"))
+
+
+def forget(level: LevelReader, drop: Collection[str], parent: int | None) -> None:
+    """Take the folders to `drop` out of a level's node, and let it name this `parent`."""
+    folder, meta = level.folder, level.meta
+    present = tuple(name for name in meta.arrays_present if folder.key(name) not in drop)
+    if (parent, present) != (meta.parent_level, meta.arrays_present):
+        changed = replace(meta, parent_level=parent, arrays_present=present)
+        attributes = folder.dialect.level_attributes(level.root, changed)
+        nodes.write_node(level.backend, folder.key(""), nodes.group_node(attributes))
 
 
 def _cross_level_keys(store: Backend, index: int) -> list[str]:

@@ -10,7 +10,6 @@ from zvnumba.format import arrays
 from zvnumba.format.links import signed
 from zvnumba.format.manifests import Manifests
 from zvnumba.format.metadata import Level
-from zvnumba.store import nodes
 from zvnumba.store.backend import Backend
 from zvnumba.store.reader import LevelReader, StoreReader
 from zvnumba.store.writer import LevelWriter
@@ -81,7 +80,8 @@ def remove(backend: Backend, index: int) -> None:
         claim.begin("remove level", resume=False)
         below = max(meta.index for meta in metas if meta.index < index)
         for level in kept:
-            _forget(level, index, below, drop)
+            parent = level.meta.parent_level
+            coarsen.forget(level, drop, below if parent == index else parent)
         data = root_bytes(claim.work, root, metas)
         claim.swap(data, drop, [], data)
 
@@ -103,14 +103,3 @@ def _keys_of_links(level: LevelReader, target: int) -> list[str]:
         within(p + name, depth) for name, depth in depths.items() for p in ("", "cross_chunk_")
     )
     return [folder.key(path) for paths in found for path in paths]
-
-
-def _forget(level: LevelReader, index: int, below: int, drop: list[str]) -> None:
-    """Take out of a level's node what it says of level `index` and of the folders to `drop`."""
-    folder, meta = level.folder, level.meta
-    present = tuple(name for name in meta.arrays_present if folder.key(name) not in drop)
-    if meta.parent_level == index or present != meta.arrays_present:
-        parent = below if meta.parent_level == index else meta.parent_level
-        changed = replace(meta, parent_level=parent, arrays_present=present)
-        attributes = folder.dialect.level_attributes(level.root, changed)
-        nodes.write_node(level.backend, folder.key(""), nodes.group_node(attributes))
