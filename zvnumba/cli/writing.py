@@ -41,7 +41,11 @@ pyramid = _together(
     option("--cross-level-depth", "N", "How many levels those links span; -1 is all. Default: 1."),
 )
 job = _together(
-    option("--compressor", "NAME", "zstd (default), lz4 or none."),
+    option(
+        "--compressor",
+        "NAME",
+        "zstd, lz4 or none. Default: zstd; coarsen and migrate follow the store.",
+    ),
     bare("--shard", "[N]", "Keep N chunks per axis (or X,Y,Z; default 4) in one file."),
     common.workers,
     option("--memory", "SIZE", "Budget of the whole job, such as 4GiB. Default: half the memory."),

@@ -10,10 +10,9 @@ import numpy as np
 from zvnumba.engine.budget import parse_memory
 from zvnumba.engine.partials import MODES
 from zvnumba.errors import OptionError
-from zvnumba.format.metadata import GENERATIONS
+from zvnumba.format.metadata import GENERATIONS, SPARSITY_STRATEGIES
 
 DEFAULT_SHARD = 4
-STRATEGIES = ("random", "length", "spatial_coverage", "attribute")
 
 _NOT_IN_THE_BYTES = ("workers", "memory", "scheduler", "scratch", "storage_options", "overwrite")
 
@@ -34,7 +33,7 @@ class Options:
     sparsity: tuple[float, ...] | None = None
     """The share of level 0's objects at each coarse level; a single share applies per level."""
     sparsity_strategy: str = "random"
-    """One of `STRATEGIES`; also `attribute:NAME` (highest first) and `attribute:-NAME`."""
+    """One of `SPARSITY_STRATEGIES`; also `attribute:NAME` (highest first) and `attribute:-NAME`."""
     seed: int = 0
     cross_level: str = "none"
     cross_level_depth: int = 1
@@ -148,7 +147,11 @@ def _sparsity(value: Any, option: str) -> tuple[float, ...]:
 
 
 def _strategy(value: Any, option: str) -> str:
-    return value if str(value).startswith("attribute:") else _choice(value, option, STRATEGIES)
+    return (
+        value
+        if str(value).startswith("attribute:")
+        else _choice(value, option, SPARSITY_STRATEGIES)
+    )
 
 
 def _shard(value: Any, option: str) -> tuple[int, ...] | None:
