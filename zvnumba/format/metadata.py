@@ -13,6 +13,7 @@ OWN_KEY = "zvnumba"
 """The attribute under which a node holds what this package adds to the format."""
 BRANCHES = "implicit_sequential_with_branches"
 """The `links_convention` by which a vertex's parent is the row before, unless a link names one."""
+SPARSITY_STRATEGIES = ("random", "length", "spatial_coverage", "attribute")
 
 Floats = tuple[float, ...]
 

@@ -88,11 +88,3 @@ class Backend(ABC):
 
     def sweep(self) -> None:  # noqa: B027 (object stores leave nothing to sweep)
         """Remove what killed writers left of their atomic writes. No writer may be running."""
-
-
-def as_bytes(data: Bytes) -> memoryview:
-    """Return a flat view of a buffer's bytes."""
-    if isinstance(data, np.ndarray):
-        return np.ascontiguousarray(data).reshape(-1).view(np.uint8).data
-    view = memoryview(data)
-    return view.cast("B") if view.nbytes else memoryview(b"")

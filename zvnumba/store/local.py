@@ -16,7 +16,8 @@ from typing import BinaryIO
 import numpy as np
 
 from zvnumba.errors import ResourceError, StoreError, ZVError
-from zvnumba.store.backend import Backend, Bytes, as_bytes
+from zvnumba.format.ragged import as_bytes
+from zvnumba.store.backend import Backend, Bytes
 
 _BINARY = getattr(os, "O_BINARY", 0)
 _WRITE = os.O_WRONLY | os.O_CREAT | _BINARY
@@ -209,7 +210,7 @@ def _write(path: str, mode: int, parts: Iterable[Bytes], name: str) -> None:
         raise failure("write", name, error) from error
     try:
         for part in parts:
-            view = as_bytes(part)
+            view = as_bytes(part).data
             try:
                 while view:
                     view = view[os.write(descriptor, view) :]

@@ -19,8 +19,8 @@ import psutil
 
 from zvnumba.errors import StoreError
 from zvnumba.store.backend import Backend
+from zvnumba.store.bucket import BucketBackend
 from zvnumba.store.local import LocalBackend, failure
-from zvnumba.store.objects import ObjectBackend
 
 LEASE_SECONDS = 120.0
 HEARTBEAT_SECONDS = 15.0
@@ -36,7 +36,7 @@ def exclusive(backend: Backend, key: str) -> AbstractContextManager[Confirm]:
     The context yields a function that raises `StoreError` if the lock has been lost, as a lease
     is by a process that stalls. Call it before a step that cannot be undone.
     """
-    if isinstance(backend, ObjectBackend):
+    if isinstance(backend, BucketBackend):
         return _Lease(backend, key).held()
     assert isinstance(backend, LocalBackend)
     return _locked_file(backend.path(key))
@@ -155,7 +155,7 @@ def _lock(descriptor: int, path: str) -> None:
 
 
 class _Lease:
-    def __init__(self, backend: ObjectBackend, key: str) -> None:
+    def __init__(self, backend: BucketBackend, key: str) -> None:
         self._backend, self._key = backend, key
         self._where = f"{backend.url}/{key}"
         self._holder = {**_this_process(), "token": os.urandom(16).hex()}

@@ -14,8 +14,9 @@ from typing import Any, TypeVar
 from urllib.parse import unquote, urlsplit
 
 from zvnumba.errors import OptionError, StoreError, UnsupportedError, require
-from zvnumba.store.backend import Bytes, as_bytes
-from zvnumba.store.objects import PART_BYTES, ObjectBackend
+from zvnumba.format.ragged import as_bytes
+from zvnumba.store.backend import Bytes
+from zvnumba.store.bucket import PART_BYTES, BucketBackend
 
 T = TypeVar("T")
 
@@ -41,7 +42,7 @@ _LARGEST_COPY = 4 << 30  # S3 copies at most 5 GB in one request.
 _CONCURRENT_PARTS = 2
 
 
-class RemoteBackend(ObjectBackend):
+class RemoteBackend(BucketBackend):
     def __init__(self, store: Any, base: str, prefix: str = "") -> None:
         super().__init__(base, prefix)
         self._store = store
@@ -94,7 +95,7 @@ class RemoteBackend(ObjectBackend):
         return data, {name: meta[name] for name in ("e_tag", "version") if meta[name]}
 
     def put(self, key: str, data: Bytes, *, atomic: bool = True) -> None:
-        view = as_bytes(data)
+        view = as_bytes(data).data
         if len(view) > PART_BYTES:
             self.put_parts(key, (view,))
             return
@@ -110,7 +111,7 @@ class RemoteBackend(ObjectBackend):
                 max_concurrency=_CONCURRENT_PARTS,
             )
         # Closing publishes the object, so a failure must leave the writer open.
-        for view in map(as_bytes, parts):
+        for view in (as_bytes(part).data for part in parts):
             with self._writing(key):
                 for start in range(0, len(view), PART_BYTES):
                     # A copy, since the upload goes on while the caller reuses its buffer.

@@ -11,9 +11,10 @@ from zarr.core.sync import sync
 from zarr.storage import LocalStore, ObjectStore, StorePath
 
 from zvnumba.errors import StoreError, UnsupportedError
-from zvnumba.store.backend import Backend, Bytes, as_bytes
+from zvnumba.format.ragged import as_bytes
+from zvnumba.store.backend import Backend, Bytes
+from zvnumba.store.bucket import BucketBackend
 from zvnumba.store.local import LocalBackend
-from zvnumba.store.objects import ObjectBackend
 
 T = TypeVar("T")
 
@@ -38,7 +39,7 @@ def wrap(store: object) -> Backend | None:
     return ZarrBackend(store)
 
 
-class ZarrBackend(ObjectBackend):
+class ZarrBackend(BucketBackend):
     def __init__(self, store: Store) -> None:
         super().__init__(str(store))
         self._store = store
@@ -74,7 +75,7 @@ class ZarrBackend(ObjectBackend):
             raise StoreError(
                 f"Cannot write {self._where(key)}: the store is read-only or cannot delete keys."
             )
-        whole = b"".join([bytes(as_bytes(part)) for part in parts])
+        whole = b"".join([as_bytes(part).tobytes() for part in parts])
         value = default_buffer_prototype().buffer.from_bytes(whole)
         self._run("write", key, self._store.set(self._name(key), value))
 

@@ -5,6 +5,7 @@ from math import prod
 import numpy as np
 
 from zvkernels import checks as kernels
+from zvnumba.format.metadata import BRANCHES
 from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import PATH_GEOMETRIES
 from zvnumba.validate.chunks import UNKNOWN, ChunkData
@@ -17,12 +18,11 @@ from zvnumba.validate.table import Verdicts, check, judge
 from zvnumba.validate.values import stated
 from zvnumba.validate.vertex_data import bins_per_chunk, strays
 
-_BRANCHES = "implicit_sequential_with_branches"
 _CONVENTIONS = {
     **dict.fromkeys(PATH_GEOMETRIES, ("implicit_sequential",)),
     "graph": ("explicit",),
     "mesh": ("explicit",),
-    "skeleton": (_BRANCHES, "explicit"),
+    "skeleton": (BRANCHES, "explicit"),
 }
 _ELEMENTS = {"tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8}
 
@@ -133,7 +133,7 @@ def skeleton_single_parent(data: LinkData) -> Verdicts:
     """Under the branch convention, the links within a chunk give no node two parents, and make
     none its own."""
     root, rows = data.level.root, data.rows
-    if root.links_convention != _BRANCHES or not data.array.is_flat or data.count in (0, UNKNOWN):
+    if root.links_convention != BRANCHES or not data.array.is_flat or data.count in (0, UNKNOWN):
         return
     if rows is not None and rows.shape[1] == 2:
         children = np.sort(rows[:, 0])

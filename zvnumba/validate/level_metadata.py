@@ -1,5 +1,6 @@
 """Level 2: each level's attributes are well formed and agree with the root's."""
 
+from zvnumba.format.metadata import SPARSITY_STRATEGIES
 from zvnumba.validate.claims import LevelClaims
 from zvnumba.validate.root_metadata import length_of, positive
 from zvnumba.validate.table import Verdicts, check, judge
@@ -15,7 +16,6 @@ from zvnumba.validate.values import (
     vector,
 )
 
-_STRATEGIES = ("random", "length", "spatial_coverage", "attribute")
 _COUNTS = ("vertex_count", "object_count", "chunk_count", "inherited_num_objects")
 
 
@@ -124,7 +124,9 @@ def sparsity_strategy_valid(level: LevelClaims) -> Verdicts:
     """`sparsity_strategy` is `random`, `length`, `spatial_coverage` or `attribute` if present."""
     if (value := level.block.get("sparsity_strategy")) is not None:
         fact = stated("sparsity_strategy", value)
-        yield judge(value in _STRATEGIES, fact, f"known are {', '.join(_STRATEGIES)}")
+        yield judge(
+            value in SPARSITY_STRATEGIES, fact, f"known are {', '.join(SPARSITY_STRATEGIES)}"
+        )
 
 
 @check(2)

@@ -21,7 +21,7 @@ _READ_AHEAD = 1 << 20
 _CONCURRENT_COPIES = 16
 
 
-class ObjectBackend(Backend):
+class BucketBackend(Backend):
     is_local = False
 
     def __init__(self, base: str, prefix: str = "") -> None:
@@ -122,7 +122,7 @@ class ObjectBackend(Backend):
 class _RangeReader(io.RawIOBase):
     """An object as a seekable file: each read is a range request."""
 
-    def __init__(self, backend: ObjectBackend, key: str, size: int) -> None:
+    def __init__(self, backend: BucketBackend, key: str, size: int) -> None:
         self._backend, self._key, self._size = backend, key, size
         self._position = 0
         self.name = backend._where(key)
