@@ -2,7 +2,9 @@
 
 import json
 import shutil
+import subprocess
 
+import numpy as np
 import pytest
 
 import zvnumba as zn
@@ -125,7 +127,7 @@ def test_an_interrupted_run_resumes_to_the_same_bytes(original, tmp_path, monkey
 
     zn.migrate(original, tmp_path / "whole", format_version="0.7", workers=1)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(ObjectWriter, "finish", interrupt)
+        patch.setattr(ObjectWriter, "write_tables", interrupt)
         zn.migrate(original, tmp_path / "out", format_version="0.7")
     notes = zn.migrate(original, tmp_path / "out", format_version="0.7").notes
     assert "Resuming" in notes[0]
@@ -141,3 +143,42 @@ def test_command(original, tmp_path, cli):
     assert cli(*arguments, "0.7", "--overwrite").code == 0
     assert attributes(tmp_path / "out")["zarr_vectors"]["zv_version"] == "0.7.0"
     assert contents(tmp_path / "out") == contents(original)
+
+
+OLD_READER = """
+import sys
+from zarr_vectors.types.polylines import read_polylines
+paths = read_polylines(sys.argv[1])["polylines"]
+print([row for path in paths for piece in path for row in piece.tolist()])
+"""
+
+
+def test_the_packed_index_of_0_7(tmp_path, old_reference):
+    case, source, copy = make("polyline"), tmp_path / "source", tmp_path / "copy"
+    case.ids, case.groups = case.ids * 3, ()
+    write_ours(source, case, ratios=[2], sparsity=0.5)
+    with pytest.raises(zn.OptionError, match=r"needs --format-version 0\.7"):
+        zn.migrate(source, copy, object_index="packed")
+    zn.migrate(source, copy, format_version="0.7", object_index="packed")
+    names = {path.name for path in (copy / "0/object_index").iterdir()}
+    assert names == {"data", "offsets", "used_ids", "zarr.json"}
+    assert contents(copy) == contents(source)
+    assert zn.validate(copy, level=5).ok
+    done = subprocess.run([old_reference, "-c", OLD_READER, copy], capture_output=True, check=True)
+    assert json.loads(done.stdout) == case.positions.tolist()
+
+
+@pytest.mark.parametrize("generation", [0.7, 0.9, 0.10])
+def test_the_identity_convention(original, tmp_path, generation):
+    case, source, copy = make("polyline"), tmp_path / "source", tmp_path / "copy"
+    case.positions = np.abs(case.positions)
+    write_ours(source, case, ratios=[1])
+    with pytest.raises(zn.OptionError, match="one chunk whose fragment n"):
+        zn.migrate(original, copy, object_index="identity")
+    zn.migrate(source, copy, format_version=generation, object_index="identity")
+    assert not list(copy.glob("*/object_index"))
+    assert contents(copy) == contents(source)
+    report = zn.validate(copy, level=5)
+    assert report.ok, str(report)
+    found = zn.read_polylines(copy, object_ids=[1])
+    assert found.positions.tolist() == case.positions[case.ids == 1].tolist()

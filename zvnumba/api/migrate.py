@@ -15,6 +15,7 @@ from zvnumba.store.reader import StoreReader
 
 class MigrateOptions(TypedDict, total=False):
     format_version: str | None
+    object_index: str | None
     compressor: str | None
     shard: bool | int | Sequence[int] | None
     overwrite: bool

@@ -11,6 +11,7 @@ from zvnumba.cli import common, writing
 @click.argument("store")
 @common.output("STORE", "The new store.")
 @writing.format_version
+@common.option("--object-index", "FORM", "standard (default), packed (0.7 only) or identity.")
 @writing.job
 @common.overwrite
 @common.as_json

@@ -61,6 +61,19 @@ def check(store: StoreReader, output: Backend, options: Options) -> None:
                 f"{source.url}: level {index} has the bin_ratio {ratio}, and format 0.10 "
                 "has none below 1. Rebuild the pyramid with `zvnumba coarsen`."
             )
+        if options.object_index == "identity" and not _numbered_by_fragment(store.level(index)):
+            raise OptionError(
+                f"--object-index identity needs one chunk whose fragment n is all of object n, "
+                f"and level {index} of {source.url} is not like that."
+            )
+
+
+def _numbered_by_fragment(level: LevelReader) -> bool:
+    if len(level.chunks) != 1 or not level.objects.exist:
+        return False
+    numbers, found = np.arange(len(level.fragments(level.chunks[0]))), level.manifests(slice(None))
+    same = all(np.array_equal(numbers, each) for each in (level.object_ids(), found.fragments))
+    return same and bool((found.counts == 1).all())
 
 
 def migrate(session: Session, store: StoreReader) -> None:
@@ -69,6 +82,8 @@ def migrate(session: Session, store: StoreReader) -> None:
     before = fingerprint(store)
     sources = [store.level(index) for index in store.level_indices]
     root = extras.converted_root(store.root, [level.meta for level in sources], generation)
+    if job.options.object_index == "identity":
+        root = replace(root, object_index_convention="identity")
     others = extras.other_keys(store, generation)
     made = [_Copy.of(job, level, claim.target, root).run(job) for level in sources]
     job.map("Other files", partial(extras.copy_file, store.backend, claim.target), others)
@@ -210,14 +225,15 @@ class _Copy:
             return
         ids = source.object_ids()
         index = self.writer.objects(ids)
-        results = job.phase(
-            f"objects-{source.meta.index}",
-            f"{label}: objects",
-            partial(self._copy_manifests, index),
-            index.blocks,
-        )
-        present = sum(int(result["present"][0]) for result in results)
-        index.finish(ids, present, attributes, groups, source.group_attributes())
+        if job.options.object_index == "standard":
+            copy = partial(self._copy_manifests, index)
+            done = job.phase(
+                f"objects-{source.meta.index}", f"{label}: objects", copy, index.blocks
+            )
+            index.finish_index(ids, sum(int(result["present"][0]) for result in done))
+        elif job.options.object_index == "packed":
+            index.write_packed(ids, source.manifests(slice(None)))
+        index.write_tables(ids, attributes, groups, source.group_attributes())
 
     def _copy_manifests(self, index: ObjectWriter, block: tuple[int, int]) -> Table:
         rows = slice(*block)

@@ -14,6 +14,7 @@ from zvnumba.format.metadata import GENERATIONS, SPARSITY_STRATEGIES
 
 DEFAULT_SHARD = 4
 
+_INDEX_FORMS = ("standard", "packed", "identity")
 _NOT_IN_THE_BYTES = ("workers", "memory", "scheduler", "scratch", "storage_options", "overwrite")
 
 
@@ -44,6 +45,7 @@ class Options:
     compressor: str | None = None
     shard: tuple[int, ...] | None = None
     format_version: str = "0.9"
+    object_index: str = "standard"
     workers: int | None = None
     memory: int = 0
     scheduler: str | None = None
@@ -70,6 +72,8 @@ def parse(**given: Any) -> Options:
         raise OptionError(f"--compact keeps float64 positions, so not --dtype {options.dtype}.")
     if options.shard and options.format_version == "0.7":
         raise OptionError("--shard needs --format-version 0.9 or 0.10.")
+    if options.object_index == "packed" and options.format_version != "0.7":
+        raise OptionError("--object-index packed needs --format-version 0.7.")
     return options
 
 
@@ -167,7 +171,7 @@ def _draco(value: Any, option: str) -> int | None:
 
 
 def _version(value: Any, option: str) -> str:
-    short = {"0.7.0": "0.7", "0.9.2": "0.9", "0.10.0": "0.10"}.get(value, str(value))
+    short = {"0.7.0": "0.7", "0.9.2": "0.9", "0.10.0": "0.10", 0.10: "0.10"}.get(value, str(value))
     return _choice(short, option, GENERATIONS)
 
 
@@ -194,5 +198,6 @@ _PARSERS: dict[str, Any] = {
     "compressor": lambda value, option: _choice(value, option, ("zstd", "lz4", "none")),
     "shard": _shard,
     "format_version": _version,
+    "object_index": lambda value, option: _choice(value, option, _INDEX_FORMS),
     "workers": lambda value, option: _integer(value, option, most=4096),
 }

@@ -78,8 +78,27 @@ class ObjectWriter:
         `attributes` have a row for each of `ids`, and `group_attributes` one for each of `groups`,
         which are arrays of ids. Either may be text.
         """
-        folder, ids = self._folder, plain(ids)
-        block = {"zv_array": "object_index", "num_objects": self._rows, "sid_ndim": self._rank}
+        self.finish_index(ids, present)
+        self.write_tables(ids, attributes, groups, group_attributes)
+
+    def _index_block(self) -> dict[str, Any]:
+        return {"zv_array": "object_index", "num_objects": self._rows, "sid_ndim": self._rank}
+
+    def write_packed(self, ids: np.ndarray, every: Manifests) -> None:
+        """Write the index in the older form of 0.7: manifests end to end, and their starts."""
+        counts = np.zeros(self._rows, np.int64)
+        counts[ids] = every.counts
+        offsets = offsets_of(counts) + every.offsets[0]
+        items = manifests.encode(Manifests(offsets, every.chunks, every.fragments))
+        self._blob("object_index/data", items.data)
+        self._blob("object_index/offsets", items.starts)
+        if self._rows != len(ids):
+            self._blob("object_index/used_ids", plain(ids))
+        self._folder.write_group("object_index", self._index_block())
+
+    def finish_index(self, ids: np.ndarray, present: int) -> None:
+        """Write the part of `finish` that describes the manifests."""
+        folder, ids, block = self._folder, plain(ids), self._index_block()
         if folder.has_blobs:
             block["layout"] = "vlen_manifests_v1"
             if self._rows != len(ids):
@@ -92,6 +111,15 @@ class ObjectWriter:
             self._table("object_index/object_ids", ids, np.zeros((), np.int64))
         self._vlen_node("object_index/manifests", self._rows, min(BLOCK, self._rows))
         folder.write_group("object_index", block)
+
+    def write_tables(
+        self,
+        ids: np.ndarray,
+        attributes: Mapping[str, np.ndarray] | None,
+        groups: Sequence[np.ndarray],
+        group_attributes: Mapping[str, np.ndarray] | None,
+    ) -> None:
+        """Write the part of `finish` that is the same whatever the form of the index."""
         for name, values in (attributes or {}).items():
             self._attribute("object_attribute", name, _storable(name, values, len(ids)), ids)
         if len(groups):
