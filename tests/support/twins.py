@@ -24,7 +24,9 @@ def order_rows(keys):
 
 
 def group_sums(values, starts):
-    return np.add.reduceat(values, starts[:-1], axis=0, dtype="f8" if values.dtype.kind == "f" else "i8")
+    return np.add.reduceat(
+        values, starts[:-1], axis=0, dtype="f8" if values.dtype.kind == "f" else "i8"
+    )
 
 
 def tallies(codes, starts):

@@ -56,7 +56,8 @@ class Findings:
 
     def examine(self, subject: object, level: int | None = None) -> None:
         """Run every check that is for this kind of subject. Damage never raises."""
-        for rule in rules_for(type(subject), self.tier):
+        kind: type = type(subject)
+        for rule in rules_for(kind, self.tier):
             if fault := attempt(self._run, rule, subject, level).fault:
                 self._add(rule.name, level, Verdict(False, fault, "error"))
 

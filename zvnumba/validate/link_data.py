@@ -202,11 +202,11 @@ def open_families(
         target = levels.get(level.index + delta)
         # Generation 0.7 files a link under the key that its ends share, without anchoring.
         anchored = target if target and claims.is_gridded else level
-        shapes = (level.level.chunk_shape, anchored.level.chunk_shape)
         declared = LinkFamily(
             delta,
             width,
-            *(chunk_multiple(root, shape, rank) for shape in shapes),
+            chunk_multiple(root, level.level.chunk_shape, rank),
+            chunk_multiple(root, anchored.level.chunk_shape, rank),
             directed=block.get("directed") is True,
             duplicate=block.get("store") == "duplicate",
         )
@@ -273,7 +273,9 @@ def cross_chunk_endpoints_exist(blob: BlobLinks) -> Verdicts:
         yield judge(False, str(blob.fault), array=blob.path)
         return
     for end, limits in zip(blob.records.transpose(1, 0, 2), blob.family.ends, strict=True):
-        wrong = np.flatnonzero(limits.locate(end[:, :-1], end[:, -1]) < 0) if limits else ()
+        if not limits:
+            continue
+        wrong = np.flatnonzero(limits.locate(end[:, :-1], end[:, -1]) < 0)
         if len(wrong):
             *chunk, row = end[wrong[0]].tolist()
             fact = _dangling(blob.span.start + int(wrong[0]), tuple(chunk), row)

@@ -194,7 +194,7 @@ def levels_match_groups(root: RootClaims) -> Verdicts:
 @check(2, "warning")
 def coordinate_system_type(root: RootClaims) -> Verdicts:
     """`crs` (0.10: `proj:projjson`) is an object, and `coordinate_system` a string, if present."""
-    kinds = [("coordinate_system", str, "a string")]
+    kinds: list[tuple[str, type, str]] = [("coordinate_system", str, "a string")]
     if not root.draft:
         kinds.append(("proj:projjson" if root.vocabulary == "0.10" else "crs", dict, "an object"))
     for key, kind, word in kinds:

@@ -182,7 +182,8 @@ def fragments_within_bins(data: ChunkData) -> Verdicts:
 @check(3)
 def attribute_rows(found: AttributeCell) -> Verdicts:
     """Each cell of a vertex, fragment or link attribute decodes to one row for each of those."""
-    cell, place = found.cell, {"array": found.path, "chunk": found.chunk}
+    cell = found.cell
+    place: dict[str, Any] = {"array": found.path, "chunk": found.chunk}
     wanted = f"the chunk has {found.rows:,} {found.things}"
     if cell is None:
         yield judge(False, str(found.fault), **place)
