@@ -85,6 +85,15 @@ def test_a_store_is_replaced_only_when_asked_and_only_by_a_whole_one(tmp_path):
     assert sorted(path.name for path in store.iterdir()) == ["0", "zarr.json"]
 
 
+def test_overwrite_spares_an_input_inside_the_output(tmp_path):
+    zn.write_points(tmp_path / "store", POSITIONS[:5])
+    np.save(tmp_path / "store/points.npy", POSITIONS)
+    before = contents(tmp_path)
+    with pytest.raises(zn.OptionError, match=r"would delete the input .*points\.npy"):
+        zn.build([tmp_path / "store/points.npy"], tmp_path / "store", overwrite=True)
+    assert contents(tmp_path) == before
+
+
 @pytest.mark.parametrize("dry_run", [False, True])
 @pytest.mark.parametrize("name", ["", "notes.txt", "zarr.json"])
 def test_overwrite_replaces_nothing_but_a_store(tmp_path, name, dry_run):

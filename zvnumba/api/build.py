@@ -1,8 +1,10 @@
 """Build a store from files, arrays or tables."""
 
+import os
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
@@ -48,6 +50,8 @@ def build(inputs: Any, store: Any, **options: Unpack[BuildOptions]) -> BuildResu
     settings, progress = checked(BuildOptions, options)
     backend = writable_backend(store, settings.storage_options)
     inputs = backend_of(inputs) if isinstance(inputs, Store) else inputs
+    if settings.overwrite and backend.is_local:
+        _spare_inputs(backend, inputs, options.get("edges"))
 
     def open_source(job: Job) -> Source:
         source = open_inputs(
@@ -140,6 +144,18 @@ def describe(store: Backend, job: Job, began: float) -> BuildResult:
         )
     seconds = time.monotonic() - began
     return BuildResult(store.url, reader.root.geometry, tuple(levels), tuple(job.notes), seconds)
+
+
+def _spare_inputs(output: Backend, *given: Any) -> None:
+    """Refuse to replace a folder that has an input within it."""
+    folder = Path(output.url).resolve()
+    for item in given:
+        for path in item if isinstance(item, list | tuple | set) else [item]:
+            named = isinstance(path, str | os.PathLike)
+            if named and folder in Path(os.path.realpath(os.path.expanduser(path))).parents:
+                raise OptionError(
+                    f"--overwrite would delete the input {path}, which lies in {output.url}."
+                )
 
 
 def _regrid(backend: Backend, name: str, context: Context) -> Source:

@@ -33,7 +33,7 @@ class Outline:
         schema = records.schema
         levels.check(options, schema)
         if options.draco and schema.geometry != "mesh":
-            raise OptionError(f"--draco compresses meshes, and {source.name} holds none.")
+            raise OptionError(f"--draco compresses meshes, and there is none in {source.name}.")
         shard = options.shard and per_axis(options.shard, ndim, "--shard")
         self.encoding = Encoding(options.compressor or "zstd", shard or None)
         self.objects: LevelZero | None = None

@@ -64,7 +64,8 @@ def open_inputs(
     empty += [part.name for part in parts if part.count == 0]
     parts = [part for part in parts if part.count]
     if not parts:
-        verb = "is empty: it holds" if len(empty) == 1 else "are empty: they hold"
+        single = len(empty) == 1 and empty[0] != "the arrays"
+        verb = "is empty: it holds" if single else "are empty: they hold"
         raise InputError(f"{listing(empty)} {verb} no points.")
     if empty:
         context.note(f"Empty, with no points to add: {listing(empty, 10)}.")
