@@ -105,11 +105,29 @@ def test_single_levels_keep_their_declared_sparsity_and_nest(tmp_path):
     first, second, third = (set(zn.read_lines(path, level=n).objects) for n in (1, 2, 3))
     assert (len(first), len(third)) == (20, 10)
     assert first == second > third
-    with pytest.raises(ValueError, match=r"level 3 keeps only 0\.25"):
+    with pytest.raises(ValueError, match=r"cannot rise.*level 3 has 0\.25"):
         zn.coarsen_level(path, 3, 4, object_sparsity=0.5)
+    with pytest.raises(ValueError, match=r"cannot rise.*level 3 has 0\.25"):
+        zn.coarsen_level(path, 0, 2, object_sparsity=0.1)
+    zn.coarsen_level(path, 0, 2, object_sparsity=0.3, seed=1)
+    assert first > set(zn.read_lines(path, level=2).objects) > third
     assert_valid(path)
 
 
 def test_a_bare_shard_option_before_the_store(points, cli):
     cli("coarsen", "--shard", points, "--ratios", "2")
     assert open_reader(points).level(1).encoding.shard == (4, 4, 4)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_level_above_a_sparse_pyramid_of_the_reference(tmp_path):
+    from zarr_vectors.multiresolution.coarsen import build_pyramid
+
+    path = str(tmp_path / "paths")
+    paths = np.random.default_rng(0).uniform(0, 40, (30, 4, 3)).astype("f4")
+    zn.write_polylines(path, list(paths), chunk_shape=40, bin_shape=5)
+    build_pyramid(path, factors=[(2.0, 2.0), (2.0, 2.0)])
+    zn.coarsen_level(path, 2, 3)
+    finer, coarser = (zn.read_polylines(path, level=n).objects.tolist() for n in (2, 3))
+    assert finer == coarser
+    assert 0 < len(coarser) < 15

@@ -39,7 +39,7 @@ def coarsen_level(
     `bin_ratio` and `object_sparsity` are relative to level 0, and so is the result: whatever the
     source level, a metanode is the aggregate of level-0 vertices. The default ratio is that of an
     existing target, or else twice the source's. The default sparsity is that of an existing target
-    or of the finer levels, whichever is less; the objects are chosen among those that these keep.
+    or of the finer levels, whichever is less. Objects are chosen so that the levels stay nested.
     """
     backend = writable_backend(store, options.get("storage_options"))
     reader = StoreReader(backend)
@@ -57,8 +57,11 @@ def coarsen_level(
     elif isinstance(ratio, Sized) and len(ratio) != reader.root.ndim:
         raise OptionError(f"bin_ratio has {len(ratio)} numbers for {reader.root.ndim} axes.")
     if object_sparsity is None:
-        models = (reader.level(target) if known else None, coarsen.finer_level(reader, target))
-        object_sparsity = min((level.meta.object_sparsity for level in models if level), default=1)
+        models = [
+            level for level in coarsen.neighbours(reader, target) if level.meta.index < target
+        ]
+        models += [reader.level(target)] if known and reader.level(0).schema.has_objects else []
+        object_sparsity = min(map(coarsen.share_of, models), default=1.0)
     return _run(
         backend, *checked(JobOptions, options, ratios=[ratio], sparsity=object_sparsity), target
     )

@@ -22,6 +22,7 @@ from zvnumba.engine.target import Target, root_bytes
 from zvnumba.engine.write import reduce_bins, sort_by_bin
 from zvnumba.errors import OptionError, StoreError
 from zvnumba.files.source import Batch
+from zvnumba.format.manifests import BLOCK
 from zvnumba.format.metadata import Level, Root, chunk_key
 from zvnumba.format.schema import Chunk
 from zvnumba.store import nodes
@@ -48,16 +49,13 @@ def coarsen(session: Session, store: StoreReader, only: int | None) -> None:
     levels.check(options, base.schema)
     kept = [store.level(i).meta for i in store.level_indices if i == 0 or only not in (None, i)]
     schedule = levels.schedule(options, store.root)
-    finer = None if only is None else finer_level(store, only)
+    beside: list[LevelReader] = []
     if only is not None:
         check_place(store, kept, only, schedule.steps[0].ratio)
-    if finer and (share := max(options.sparsity or (1,))) > finer.meta.object_sparsity:
-        raise OptionError(
-            f"{store.backend.url}: level {only} cannot keep {share:g} of the objects, since "
-            f"level {finer.meta.index} keeps only {finer.meta.object_sparsity:g}."
-        )
+        beside = neighbours(store, only)
+        _check_share(beside, only, max(options.sparsity or (1,)))
     target = Target(claim.target, store.root, _encoding(options, base))
-    request = PyramidRequest(base, target, schedule, only or 1, finer)
+    request = PyramidRequest(base, target, schedule, only or 1, beside)
     made: list[Level] = []
     if base.chunks and schedule.steps and schedule.continues(0, base.meta.vertex_count):
         build = levels.topology().build_levels if base.schema.has_objects else _point_levels
@@ -70,13 +68,33 @@ def coarsen(session: Session, store: StoreReader, only: int | None) -> None:
     _publish(session, store, kept, made, only)
 
 
-def finer_level(store: StoreReader, index: int) -> LevelReader | None:
-    """Return the nearest filled level below `index` that has dropped some of level 0's objects."""
-    for level in (store.level(i) for i in reversed(store.level_indices) if 0 < i < index):
-        meta = level.meta
-        if meta.vertex_count and meta.preserves_object_ids and meta.object_sparsity < 1:
-            return level
-    return None
+def neighbours(store: StoreReader, index: int) -> list[LevelReader]:
+    """Return the nearest filled coarse levels below and above `index` that keep object ids."""
+    others = (store.level(other) for other in store.level_indices if other not in (0, index))
+    filled = [each for each in others if each.meta.vertex_count and each.meta.preserves_object_ids]
+    place = sum(each.meta.index < index for each in filled)
+    return filled[max(place - 1, 0) : place + 1]
+
+
+def share_of(level: LevelReader) -> float:
+    """Return the share of level 0's objects that a level keeps."""
+    if level.meta.object_count is not None:
+        return level.meta.object_sparsity
+    # zarr-vectors records no count, and a share of the parent level's objects.
+    rows = np.arange(len(level.object_ids()))
+    blocks = np.array_split(rows, len(rows) // BLOCK + 1)
+    present = sum(int(np.count_nonzero(level.manifests(block).counts)) for block in blocks)
+    return present / len(rows) if present else 1.0
+
+
+def _check_share(beside: Sequence[LevelReader], index: int, share: float) -> None:
+    for level in beside:
+        theirs, number = share_of(level), level.meta.index
+        if share > theirs if number < index else share < theirs:
+            raise OptionError(
+                f"{level.backend.url}: object_sparsity cannot rise, but level {index} would have "
+                f"{share:g} and level {number} has {theirs:g}."
+            )
 
 
 def _encoding(options: Options, base: LevelReader) -> Encoding:

@@ -70,5 +70,5 @@ class PyramidRequest:
     target: Target
     schedule: Schedule
     first: int = 1
-    finer: LevelReader | None = None
-    """A coarse level that stays, among whose objects the new levels choose theirs."""
+    beside: Sequence[LevelReader] = ()
+    """Coarse levels that stay, finer first. Their objects are chosen first, so that levels nest."""

@@ -76,12 +76,12 @@ class Coarsener:
     @cached_property
     def _ranking(self) -> np.ndarray:
         """The rows of the objects present, from the last to be dropped to the first."""
-        rows, finer = self._by_strategy(), self.request.finer
-        if finer is None:
-            return rows
-        stored = StoredLevel(self.job, finer)
-        dropped = ~np.isin(self.stored.ids[rows], stored.ids[stored.present])
-        return rows[np.argsort(dropped, kind="stable")]
+        rows = self._by_strategy()
+        for level in self.request.beside:
+            stored = StoredLevel(self.job, level)
+            dropped = ~np.isin(self.stored.ids[rows], stored.ids[stored.present])
+            rows = rows[np.argsort(dropped, kind="stable")]
+        return rows
 
     def _by_strategy(self) -> np.ndarray:
         strategy, rows = self.job.options.sparsity_strategy, np.flatnonzero(self.stored.present)
