@@ -10,6 +10,7 @@ from zarr_vectors.validate import validate
 
 import zvnumba as zn
 from tests.support.points import assert_holds, assert_pyramid, contents, terrain
+from tests.support.validation import block
 
 POSITIONS, ATTRIBUTES = terrain(6000)
 GRID = {"chunk_shape": (32.0,) * 3, "bin_shape": (4.0,) * 3}
@@ -45,7 +46,10 @@ def test_a_store_of_the_reference(tmp_path, options):
     store = str(tmp_path / "store")
     write_points(store, POSITIONS, vertex_attributes=attributes, **GRID, **options)
     # Chunked by attribute, the reference makes each point an object, and objects never merge.
-    shutil.rmtree(tmp_path / "store/0/object_index", ignore_errors=True)
+    if "chunk_by_attribute" in options:
+        assert "--sparsity drops objects" in zn.build_pyramid(store, levels=2).notes[0]
+        shutil.rmtree(tmp_path / "store/0/object_index")
+        block("0", arrays_present=["vertices", "vertex_attributes"])(tmp_path / "store")
     result = zn.build_pyramid(store, levels=2)
     assert len(result.levels) == 3
     assert_pyramid(result, {name: MODES[name] for name in zn.read_points(store).attributes})

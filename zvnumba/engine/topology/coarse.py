@@ -138,7 +138,14 @@ def build_levels(job: Job, request: PyramidRequest) -> list[Level]:
         share = sparsity.share_at(shares, made)
         # Objects that merge apart keep a vertex each, however coarse the step.
         least = 1 if maker.geometry in PATH_GEOMETRIES else sparsity.size(share, present)
-        if not (schedule.continues(made, count) and schedule.keeps(least, count)):
+        if not schedule.continues(made, count):
+            break
+        if not schedule.keeps(least, count):
+            if least > 1:
+                job.note(
+                    f"Each of the {least:,} objects keeps a vertex of its own, so the pyramid ends "
+                    f"at {count:,} vertices. --sparsity drops objects to go further."
+                )
             break
         goes_on = sparsity.share_at(shares, made + 1) == share and made + 1 != schedule.levels
         following = next(iter(schedule.steps[number + 1 :]), None) if goes_on else None
