@@ -39,3 +39,21 @@ def occupied_bins(
             count += 1
     kept[count] = starts[len(starts) - 1]
     return coordinates, kept
+
+
+@kernel
+def count_outside(
+    positions: np.ndarray, shape: np.ndarray, cells: np.ndarray, bounds: np.ndarray
+) -> int:
+    """Count the coordinates that are not in their int64 `cells` of `shape`, or not in `bounds`.
+
+    `cells` has a row for each position, or one for all. `bounds` is (2, D), both ends included.
+    """
+    outside, step = 0, len(cells) > 1
+    for axis in range(len(shape)):
+        side, low, high = shape[axis], bounds[0, axis], bounds[1, axis]
+        for row in range(len(positions)):
+            value = positions[row, axis]
+            inside = np.floor(value / side) == cells[np.uint64(row * step), axis]
+            outside += 1 - (inside & (value >= low) & (value <= high))
+    return outside

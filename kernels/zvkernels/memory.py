@@ -6,6 +6,7 @@ does ordinary indexing. After editing this file, clear the Numba cache.
 
 from typing import Any
 
+from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
@@ -60,3 +61,17 @@ def copy(_: Any, target: Any, to: Any, source: Any, start: Any, size: Any) -> An
         cgutils.raw_memcpy(builder, write, read, count, 1)
 
     return types.void(target, types.intp, source, types.intp, types.intp), generate
+
+
+@intrinsic
+def prefetch(_: Any, buffer: Any, offset: Any) -> Any:
+    """Ask the processor to fetch byte `offset` into its cache. Any offset is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(buffer)(context, builder, arguments[0]).data
+        address, word = builder.gep(data, [arguments[1]]), cgutils.int32_t
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, word(0), word(2), word(1)])
+
+    return types.void(buffer, types.intp), generate

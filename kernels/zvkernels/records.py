@@ -8,7 +8,7 @@ Rows are taken a block at a time and an axis at a time, so that the loops vector
 import numpy as np
 
 from zvkernels.jit import kernel
-from zvkernels.memory import copy, load, store
+from zvkernels.memory import copy, load, prefetch, store
 
 SCALED, FLOAT32, FLOAT64, INT64, UINT64 = range(5)
 _BLOCK = 256
@@ -167,11 +167,23 @@ def unpack(
     places = np.empty(_BLOCK, np.int64)
     values = np.empty(_BLOCK, np.float64)
     words = np.empty(_BLOCK, np.int64)
+    scan = positions >= 0 and ndim == 3 and form[1] == SCALED and not (form[2] or affine[2, 0])
+    scale_x, scale_y, scale_z = affine[0, 0], affine[0, 1], affine[0, ndim - 1]
+    offset_x, offset_y, offset_z = affine[1, 0], affine[1, 1], affine[1, ndim - 1]
+    last = len(order) - 1
     for first in range(0, len(order), _BLOCK):
         count = min(_BLOCK, len(order) - first)
         for i in range(count):
             places[i] = order[np.uint64(first + i)] * size
-        for axis in range(ndim if positions >= 0 else 0):
+        if scan:
+            # The commonest case in one pass, while the next block's records are on their way.
+            for i in range(count):
+                prefetch(records, order[np.uint64(min(first + i + _BLOCK, last))] * size + 16)
+                at, to = places[i], positions + 24 * (first + i)
+                store(out, to, load(records, at, np.int32) * scale_x + offset_x)
+                store(out, to + 8, load(records, at + 4, np.int32) * scale_y + offset_y)
+                store(out, to + 16, load(records, at + 8, np.int32) * scale_z + offset_z)
+        for axis in range(ndim if positions >= 0 and not scan else 0):
             _decode(records, places, count, form, affine, axis, values)
             at = first * ndim + axis
             if form[2]:

@@ -53,3 +53,12 @@ def test_occupied_bins_unravel_in_c_order(seed, ndim, rows):
     used, counts = np.unique(numbers, return_counts=True)
     assert_array_equal(coordinates, np.column_stack(np.unravel_index(used, bins)) + corner)
     assert_array_equal(kept, np.r_[0, np.cumsum(counts)])
+
+
+@given(seed=st.integers(0, 2**32), ndim=st.integers(2, 4), shared=st.booleans())
+def test_count_outside(seed, ndim, shared):
+    rng = np.random.default_rng(seed)
+    positions, shape = rng.integers(-8, 8, (50, ndim)) / 2, rng.choice([0.7, 2.0], ndim)
+    cells, bounds = rng.integers(-1, 1, (1 if shared else 50, ndim)), np.outer([-1.5, 1], shape > 0)
+    inside = (np.floor(positions / shape) == cells) & (positions >= -1.5) & (positions <= 1)
+    assert binning.count_outside(positions, shape, cells, bounds) == (~inside).sum()

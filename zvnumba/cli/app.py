@@ -2,6 +2,7 @@
 
 import gc
 import json
+import os
 import re
 import sys
 from importlib import import_module
@@ -76,6 +77,8 @@ def program() -> NoReturn:
     # Imports make many lasting objects. Searching them for cycles, again and again and once more
     # at exit, would take a fifth of a short run.
     gc.set_threshold(200_000, 2, 2)
+    # No command multiplies large matrices, and idle BLAS threads spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         main(sys.argv[1:])
     finally:

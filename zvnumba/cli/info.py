@@ -1,6 +1,5 @@
 """`zvnumba info`: describe a store."""
 
-
 import click
 
 from zvnumba.cli import common

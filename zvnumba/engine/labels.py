@@ -4,7 +4,7 @@ import numpy as np
 
 from zvkernels import metanodes
 from zvnumba import buffers
-from zvnumba.engine.tables import offsets
+from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import Column
 
 TOP = 2**63 - 1
@@ -67,7 +67,9 @@ def merge(
     merged = np.empty(len(starts) - 1, np.int64)
     out = buffers.reuse("tally", (len(codes) + 1, 2), np.int64)
     table, counts = np.zeros(size, np.int64), entries[:, 1].copy()
-    used = metanodes.merge_tallies(codes, counts, offsets(sizes), order, starts, table, merged, out)
+    used = metanodes.merge_tallies(
+        codes, counts, offsets_of(sizes), order, starts, table, merged, out
+    )
     return merged, _named(out[:used], names)
 
 

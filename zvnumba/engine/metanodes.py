@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from zvkernels.binning import count_outside
 from zvnumba.engine import partials
 from zvnumba.engine.steps import Step
 from zvnumba.engine.tables import Table
 from zvnumba.format.metadata import Level
+from zvnumba.format.ragged import plain
 from zvnumba.format.schema import SOURCE_COUNT, Column
 
 COUNT_COLUMN = Column(SOURCE_COUNT, np.dtype("<u8"))
@@ -29,9 +31,17 @@ def place(
     border points just outside any of the three.
     """
     centroids = partials.centroids(table)
+    ndim = centroids.shape[1]
     if dtype.kind == "f":
         positions = centroids.astype(dtype, copy=False)
-        _pull(positions, step.bin_shape, table["key"][:, -positions.shape[1] :])
+        bins, wide, box = table["key"][:, -ndim:], plain(positions, float), plain(bounds, float)
+        strays = count_outside(wide, np.array(step.bin_shape), plain(bins), box)
+        if chunk is not None:
+            chunks = plain(chunk).reshape(-1, ndim)
+            strays += count_outside(wide, np.array(step.chunk_shape), chunks, box)
+        if not strays:
+            return positions
+        _pull(positions, step.bin_shape, bins)
         inside = np.clip(positions, *np.asarray(bounds))
         # Only by a rounding error: a store's stated bounds may be wrong.
         slipped = np.abs(inside - positions) <= 1e-9 * np.abs(inside)

@@ -16,6 +16,7 @@ from zvkernels.records import copy_runs
 from zvnumba.engine import labels, tables
 from zvnumba.engine.tables import Key, Table
 from zvnumba.errors import OptionError
+from zvnumba.format.ragged import as_bytes, offsets_of
 from zvnumba.format.schema import Column
 
 MODES = ("mean", "sum", "min", "max", "mode", "count")
@@ -143,9 +144,9 @@ def take(table: Table, rows: np.ndarray) -> Table:
             taken[name] = values.take(rows, axis=0)
             continue
         sizes = table[f"#{name[1:]}"]
-        runs = np.column_stack([tables.offsets(sizes)[rows], sizes[rows]])
+        runs = np.column_stack([offsets_of(sizes)[rows], sizes[rows]])
         taken[name] = np.empty((int(runs[:, 1].sum()), 2), np.int64)
-        copy_runs(_bytes(values), 16, runs, 0, _bytes(taken[name]))
+        copy_runs(as_bytes(values), 16, runs, 0, as_bytes(taken[name]))
     return taken
 
 
@@ -156,7 +157,7 @@ def split(table: Table, destinations: np.ndarray) -> list[tuple[Key, Table]]:
         return [(tuple(keys[0].tolist()), table)]
     ordered = take(table, order)
     cuts = {
-        name: tables.offsets(ordered[f"#{name[1:]}"])[starts] if name[0] == "@" else starts
+        name: offsets_of(ordered[f"#{name[1:]}"])[starts] if name[0] == "@" else starts
         for name in ordered
     }
     return [
@@ -231,7 +232,3 @@ def _integer_total(
         upper, low = quotient << 32, (rest << 32) + low
     mean, rest = np.divmod(low, counts)
     return upper + mean + (2 * rest + (mean & 1) > counts)
-
-
-def _bytes(array: np.ndarray) -> np.ndarray:
-    return array.reshape(-1).view(np.uint8)

@@ -91,7 +91,7 @@ class _Stage:
     def send(self, table: Table, ratio: Ratio) -> list[tuple[Key, Table]]:
         """Deal out partials, now per bin of `ratio`, to the tasks of this step."""
         table = _coarsen(table, ratio, self.carry)
-        bins, step = table["key"] * self.carry // self.step.ratio, self.step
+        bins, step = self._bins(table), self.step
         if step.nested:
             return partials.split(table, np.clip(bins // (step.span // step.ratio), *self._corners))
         return partials.split(table, bins // np.maximum(step.span // step.ratio, 1))
@@ -143,6 +143,11 @@ class _Stage:
         self.writer.finish(level)
         return level
 
+    def _bins(self, table: Table) -> np.ndarray:
+        """Return the bins of this step in which partials per bin of `carry` lie."""
+        keys, ratio = table["key"], self.step.ratio
+        return keys if self.carry == ratio else keys * self.carry // ratio
+
     def _receive(self, exchange: Exchange, route: Route) -> Table:
         parts = exchange.receive(route)
         table = tables.concatenate(parts)
@@ -158,7 +163,7 @@ class _Stage:
     def _seat(self, exchange: Exchange, task: tuple[str, Route]) -> Table:
         """Where bins cross chunk borders, send each bin on to the chunk of its centroid."""
         table = self._receive(exchange, task[1])
-        bins = table["key"] * self.carry // self.step.ratio
+        bins = self._bins(table)
         positions = self._place(partials.merge(table, bins)).astype(np.float64)
         seats = np.clip(
             grid_coordinates(positions, np.array(self.step.chunk_shape)), *self._corners

@@ -14,6 +14,7 @@ from zvnumba import buffers
 from zvnumba.engine.steps import Grid
 from zvnumba.errors import InputError, OptionError
 from zvnumba.files.source import Batch, Field, Source
+from zvnumba.format.ragged import as_bytes
 
 _PACK_ROWS = 1 << 15
 _KINDS = {
@@ -45,7 +46,7 @@ def bin_numbers(positions: np.ndarray, grid: Grid, chunk: Any) -> np.ndarray | N
     """As `Form.bin_numbers`, for an (n, D) array."""
     wide = np.require(positions, _carrier(positions.dtype), ["C", "W"])
     form = np.array([wide.itemsize * wide.shape[1], _KINDS[wide.dtype.str], 0])
-    return Form(form, np.zeros((3, wide.shape[1]))).bin_numbers(_flat(wide), grid, chunk)
+    return Form(form, np.zeros((3, wide.shape[1]))).bin_numbers(as_bytes(wide), grid, chunk)
 
 
 class Records:
@@ -109,7 +110,7 @@ class Records:
         for first in range(0, stop - start, _PACK_ROWS):
             offset = 0
             for array, width in arrays:
-                block = _flat(array[first : first + _PACK_ROWS])
+                block = as_bytes(array[first : first + _PACK_ROWS])
                 block.flags.writeable = False  # One compiled variant for all inputs.
                 kernels.interleave(block, width, offset, self.size, out[first * self.size :])
                 offset += width
@@ -204,7 +205,3 @@ def _snap_steps(source: Source) -> np.ndarray:
             f"{source.name} are not. --dtype float32 also halves them, with loss."
         )
     return 2.0 ** np.floor(np.log2(np.array(source.resolution) / 4))
-
-
-def _flat(array: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)

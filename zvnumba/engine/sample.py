@@ -13,6 +13,7 @@ from zvkernels.binning import grid_coordinates
 from zvnumba.engine import tables
 from zvnumba.engine.job import Job
 from zvnumba.engine.records import Records
+from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import Axis
 
 _CELL_POINTS = 16_000
@@ -152,7 +153,7 @@ def take_sample(job: Job, records: Records) -> Sample:
 
 
 def _read_windows(records: Records, ranges: list[tuple[int, int]]) -> np.ndarray:
-    ends = tables.offsets([(stop - start) * records.size for start, stop in ranges])
+    ends = offsets_of([(stop - start) * records.size for start, stop in ranges])
     out = np.empty(ends[-1], np.uint8)
     for (start, stop), first, last in zip(ranges, ends[:-1], ends[1:], strict=True):
         records.read(start, stop, out[first:last])

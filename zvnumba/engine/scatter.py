@@ -18,6 +18,7 @@ from zvnumba.engine.exchange import Exchange, Route
 from zvnumba.engine.job import Job
 from zvnumba.engine.records import Records
 from zvnumba.engine.tables import Key, Table
+from zvnumba.format.ragged import offsets_of
 
 _ROWS, _LISTED = range(2)
 _BLOCK_BYTES = 1 << 20
@@ -134,7 +135,7 @@ def gather(
 
     Those of one cell are in input order.
     """
-    ends = tables.offsets(route.marks[:, _ROWS]) * records.size
+    ends = offsets_of(route.marks[:, _ROWS]) * records.size
     if most is not None:
         ends = ends[: np.searchsorted(ends, most * records.size) + 1]
         route = route[: len(ends) - 1]
@@ -198,7 +199,7 @@ class _SortSlab:
             records.read(start, stop, data)
         payload = np.empty(size, np.uint8) if hold else buffers.reuse("sent", size, np.uint8)
         kernels.copy_runs(data, records.size, runs, start, payload)
-        ends, shuffle = tables.offsets(rows) * records.size, self.compress * records.size
+        ends, shuffle = offsets_of(rows) * records.size, self.compress * records.size
         index = self.exchange.send_pieces(
             name, keys, payload, ends, shuffle, marks=marks, hold=hold
         )

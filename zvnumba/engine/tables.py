@@ -43,13 +43,6 @@ def concatenate(tables: Sequence[Table]) -> Table:
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
 
-def offsets(sizes: np.ndarray | Sequence[int]) -> np.ndarray:
-    """Return the int64 running total of `sizes`, from 0."""
-    out = np.zeros(len(sizes) + 1, np.int64)
-    np.cumsum(sizes, out=out[1:])
-    return out
-
-
 def group(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Group equal rows of the int64 `keys` (n, K).
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -102,11 +103,11 @@ class WriteChunks:
         put_ranges(out, chunk, starts)
         return batch, starts
 
+    @cached_property
+    def _arrays(self) -> list[CellArray]:
+        return vertex_arrays(self.records.schema)
+
     def _put(self, out: Any, chunk: Chunk, batch: Batch) -> None:
-        cells = zip(
-            vertex_arrays(self.records.schema),
-            (batch.positions, *batch.attributes.values()),
-            strict=True,
-        )
+        cells = zip(self._arrays, (batch.positions, *batch.attributes.values()), strict=True)
         for array, values in list(cells)[self.skip_vertices :]:
             out.put(array, chunk, values)

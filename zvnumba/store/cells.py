@@ -250,15 +250,20 @@ class GridSink(CellSink):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._shards: dict[str, dict[int, bytes]] = {}
+        self._homes: dict[Chunk, tuple[str, int]] = {}
 
     def put(self, path: str, chunk: Chunk, payload: np.ndarray, typesize: int) -> None:
-        index = self.grid.index(chunk)
+        if chunk not in self._homes:
+            index, slot = self.grid.index(chunk), 0
+            if self.encoding.shard:
+                index, slot = shards.locate(index, self.encoding.shard)
+            self._homes[chunk] = nodes.join("c", *index), slot
+        file, slot = self._homes[chunk]
         data: Bytes = self.encoding.compress(vlen.frame_cell(payload), typesize)
         if self.encoding.shard is None:
-            self.backend.put(nodes.join(path, "c", *index), data, atomic=False)
+            self.backend.put(f"{path}/{file}", data, atomic=False)
         else:
-            shard, slot = shards.locate(index, self.encoding.shard)
-            self._shards.setdefault(nodes.join(path, "c", *shard), {})[slot] = bytes(data)
+            self._shards.setdefault(f"{path}/{file}", {})[slot] = bytes(data)
 
     def flush(self) -> None:
         while self._shards and self.encoding.shard:
