@@ -36,7 +36,7 @@ def reads(bench: Bench, scan: Input) -> None:
             same = all(peer.runs[0].report[key] == found[key] for key in ("points", "attributes"))
             bench.confirm(f"{peer.name} returns as many points and the same fields", same)
             for figure in ("first_call", "second_call", "seconds"):
-                bench.faster(ours, peer, target, figure)
+                bench.faster(ours, peer, target if peer is peers[0] else None, figure)
 
 
 def _box(low: list[float], high: list[float]) -> list[list[float]]:

@@ -79,10 +79,11 @@ def build(inputs: Any, store: Any, **options: Unpack[BuildOptions]) -> BuildResu
         if claim.finished is None:
             staging.check_replaceable(backend, settings.overwrite)
         source = open_source(session.job)
-        identity = session.identity("build", source.fingerprint())
+        fingerprint = source.fingerprint()
+        identity = session.identity("build", fingerprint)
         if claim.finished != identity:
             staging.check_replaceable(backend, settings.overwrite)
-            session.run(identity, lambda: engine.build(session, source))
+            session.run(identity, lambda: engine.build(session, source, fingerprint))
     return describe(backend, session.job, began)
 
 

@@ -23,11 +23,13 @@ from zvnumba.format.schema import Chunk
 from zvnumba.store.reader import StoreReader
 
 
-def build(session: Session, source: Source) -> None:
-    """Write `source` as a new store with its pyramid, or go on with an interrupted attempt."""
+def build(session: Session, source: Source, fingerprint: str) -> None:
+    """Write `source` as a new store with its pyramid, or go on with an interrupted attempt.
+
+    Its `fingerprint` must be the same at the end.
+    """
     job, claim = session.job, session.claim
     outline = Outline(job, source)
-    fingerprint = source.fingerprint()
     cuts = outline.sizing.slab_rows(job)
     if not session.resumed:
         outline.sizing.check_disk(claim.store, job.folder, outline.sizing.slabs(job, *cuts))

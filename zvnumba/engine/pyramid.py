@@ -8,7 +8,7 @@ sum is fixed by the grid, never by the tasks.
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from zvnumba.engine.steps import Ratio, Schedule
 from zvnumba.engine.tables import Key, Table
 from zvnumba.engine.target import Target, put_ranges, written
 from zvnumba.format import arrays
+from zvnumba.format.arrays import CellArray
 from zvnumba.format.metadata import Level
 from zvnumba.format.schema import Chunk, Schema
 
@@ -43,6 +44,12 @@ class Pyramid:
     schema: Schema
     rules: tuple[Rule, ...]
     first: int = 1
+
+    @cached_property
+    def arrays(self) -> list[CellArray]:
+        """The positions and attributes of every coarse level."""
+        columns = [*(rule.result for rule in self.rules), metanodes.COUNT_COLUMN]
+        return [arrays.vertices(self.schema.dtype), *map(arrays.vertex_attribute, columns)]
 
     def first_pass(
         self, exchange: Exchange, reducer: Reducer, *, whole: bool = True
@@ -131,10 +138,8 @@ class _Stage:
 
     def finish(self, chunks: Sequence[Chunk], count: int, parent: int) -> Level:
         """Write the level's metadata."""
-        schema, rules = self.pyramid.schema, self.pyramid.rules
-        columns = [*(rule.result for rule in rules), metanodes.COUNT_COLUMN]
-        fixed = [arrays.vertices(schema.dtype), arrays.vertex_fragments()]
-        for array in (*fixed, *map(arrays.vertex_attribute, columns)):
+        rules = self.pyramid.rules
+        for array in (*self.pyramid.arrays, arrays.vertex_fragments()):
             self.writer.finish_array(array, chunks)
         level = replace(
             metanodes.level(self.step, self.index, parent, rules, count, len(chunks)),
@@ -179,9 +184,8 @@ class _Stage:
 
     def _write(self, out: Any, chunk: Chunk, nodes: Table) -> None:
         positions = self._place(nodes, chunk)
-        cells = {arrays.vertices(positions.dtype): positions}
-        for column, values in metanodes.columns(self.pyramid.rules, nodes).items():
-            cells[arrays.vertex_attribute(column)] = values
+        columns = metanodes.columns(self.pyramid.rules, nodes).values()
+        cells = dict(zip(self.pyramid.arrays, (positions, *columns), strict=True))
         starts = np.array([0, len(positions)])
         if self.pyramid.schedule.root_bins:
             numbers = bin_numbers(positions, self.step.base, chunk)

@@ -136,7 +136,13 @@ class LocalBackend(Backend):
 
     def walk(self, prefix: str = "") -> Iterator[tuple[str, int]]:
         for key, entry in self._files(prefix.strip("/")):
-            if not _PARTIAL.fullmatch(entry.name) and (size := self.size(key)) is not None:
+            try:
+                size = entry.stat().st_size
+            except _ABSENT:
+                continue
+            except OSError as error:
+                raise failure("read", entry.path, error) from error
+            if not _PARTIAL.fullmatch(entry.name):
                 yield key, size
 
     def sweep(self) -> None:
