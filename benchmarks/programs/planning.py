@@ -56,7 +56,7 @@ def _plan_build(survey: Source) -> "_Job":
     with open_runner() as runner, staging.claim(store) as claim:
         job = _Job(runner, parse(memory=_MEMORY), store.child("scratch"))
         try:
-            build.build(Session(job, claim), survey)
+            build.build(Session(job, claim), survey, survey.fingerprint())
         except _Planned:
             return job
     raise AssertionError("the build has no write phase")
