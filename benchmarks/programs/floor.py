@@ -17,7 +17,7 @@ from benchmarks.programs.scans import COLOURS
 
 _SLAB_ROWS = 1 << 19
 _CACHED_ROWS = 1 << 15
-_BLOCK_BYTES = 1 << 20
+_BLOCK_BYTES = 1 << 19
 
 
 def run(source: Path, target: Path) -> None:

@@ -27,7 +27,8 @@ COMPRESSORS = ("zstd", "lz4", "none")
 LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
 VLEN_BYTES = {"name": "vlen-bytes", "configuration": {}}
 
-_BLOCK_BYTES = 1 << 20
+_BLOCK_BYTES = 1 << 19
+"""Larger blocks compress a little better and faster, but a small box must read whole ones."""
 _BLOSC_HEADER = struct.Struct("<4xIII")
 # Zstandard's best case is a run of 128 KiB in four bytes.
 _MAX_EXPANSION = 1 << 15
