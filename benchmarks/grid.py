@@ -5,6 +5,12 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+REFERENCE_LINKS: dict[str, dict[str, Any]] = {
+    "zarr-vectors, no links": {"cross_level_depth": 0, "cross_level_storage": "none"},
+    "zarr-vectors, its defaults": {},
+}
+"""The reference links each level to the next unless told not to; zvnumba only when told to."""
+
 
 def attributes(node: Path) -> dict[str, Any]:
     return json.loads((node / "zarr.json").read_text())["attributes"]

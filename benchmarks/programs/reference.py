@@ -43,16 +43,15 @@ def read_points(store: Path, query: dict[str, Any]) -> dict[str, Any]:
     return timed_read(read)
 
 
-def coarsen(store: Path, grid: Grid) -> None:
-    """Build the grid's coarse levels, without the links between levels that zvnumba omits too."""
+def coarsen(store: Path, grid: Grid, links: dict[str, Any]) -> None:
+    """Build the grid's coarse levels, with `links` as the options for links between levels."""
     from zarr_vectors.multiresolution.coarsen import build_pyramid
 
     build_pyramid(
         str(store),
         factors=[(factor, 1.0) for factor in grid["bin_factors"]],
         chunk_scale_factors=[tuple(factors) for factors in grid["chunk_factors"]],
-        cross_level_depth=0,
-        cross_level_storage="none",
+        **links,
     )
 
 
@@ -62,7 +61,7 @@ def validate(store: Path) -> dict[str, Any]:
     return {"ok": validate(str(store), level=5).ok}
 
 
-def write_streamlines(store: Path, source: Path, grid: Grid) -> None:
+def write_streamlines(store: Path, source: Path, grid: Grid, links: dict[str, Any]) -> None:
     from nibabel.streamlines import load
     from zarr_vectors.types.polylines import write_polylines
 
@@ -70,7 +69,7 @@ def write_streamlines(store: Path, source: Path, grid: Grid) -> None:
     write_polylines(
         str(store), lines, chunk_shape=tuple(grid["chunk"]), bin_shape=tuple(grid["bin"])
     )
-    coarsen(store, grid)
+    coarsen(store, grid, links)
 
 
 def write_mesh(store: Path, source: Path, grid: Grid) -> dict[str, float]:

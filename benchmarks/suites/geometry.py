@@ -2,19 +2,21 @@
 
 from benchmarks.bench import Bench, Contender
 from benchmarks.data import Input
-from benchmarks.grid import grid_of
+from benchmarks.grid import REFERENCE_LINKS, grid_of
 from benchmarks.measure import measure, program
 
 
 def streamlines(bench: Bench, tracts: Input) -> None:
     """10 M streamline vertices with two coarse levels against zarr-vectors"""
-    ours, theirs = bench.build("streamlines", tracts, "--levels", 2), None
+    ours, peers = bench.build("streamlines", tracts, "--levels", 2), []
     if bench.has("zarr_vectors"):
         grid = grid_of(bench.keep("model", tracts, "--levels", 2))
-        command = program("reference.write_streamlines", bench.output, *tracts.paths, grid)
-        theirs = Contender("zarr-vectors", command, tracts.points, tracts.paths, slow=True)
-    bench.race(ours, theirs)
-    bench.faster(ours, theirs, 30)
+        for name, links in REFERENCE_LINKS.items():
+            job = program("reference.write_streamlines", bench.output, *tracts.paths, grid, links)
+            peers.append(Contender(name, job, tracts.points, tracts.paths, slow=True))
+    bench.race(ours, *peers)
+    for peer in peers:
+        bench.faster(ours, peer, 30)
 
 
 def memory(bench: Bench, fewer: Input, more: Input) -> None:

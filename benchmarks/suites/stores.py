@@ -4,7 +4,7 @@ import shutil
 
 from benchmarks.bench import Bench, Contender
 from benchmarks.data import Input
-from benchmarks.grid import grid_of
+from benchmarks.grid import REFERENCE_LINKS, grid_of
 from benchmarks.measure import measure, program, zvnumba
 
 
@@ -73,11 +73,13 @@ def coarsen(bench: Bench, scan: Input) -> None:
             name, command, scan.points, slow=slow, setup=lambda: shutil.copytree(base, bench.output)
         )
 
-    ours, theirs = contender("coarsen", zvnumba("coarsen", bench.output)), None
+    ours, peers = contender("coarsen", zvnumba("coarsen", bench.output)), []
     if bench.has("zarr_vectors"):
         model = shutil.copytree(base, bench.folder / "model.zarrvectors")
         measure(zvnumba("coarsen", model))
-        command = program("reference.coarsen", bench.output, grid_of(model))
-        theirs = contender("zarr-vectors", command, slow=True)
-    bench.race(ours, theirs)
-    bench.faster(ours, theirs, 30)
+        for name, links in REFERENCE_LINKS.items():
+            command = program("reference.coarsen", bench.output, grid_of(model), links)
+            peers.append(contender(name, command, slow=True))
+    bench.race(ours, *peers)
+    for peer in peers:
+        bench.faster(ours, peer, 30)
