@@ -1,7 +1,7 @@
 """The least a lossless build must do: read, split into columns, compress and write.
 
 Nothing is sorted or coarsened. The codec settings are zvnumba's defaults, buffers are reused and
-all cores work.
+the threads share nothing.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -20,16 +20,16 @@ _CACHED_ROWS = 1 << 15
 _BLOCK_BYTES = 1 << 19
 
 
-def run(source: Path, target: Path) -> None:
+def run(source: Path, target: Path, lanes: int = CORES) -> None:
     with source.open("rb") as file:
         header = laspy.LasHeader.read_from(file)
     target.mkdir()
     blosc.use_threads = False
-    with ThreadPoolExecutor(CORES) as pool:
-        list(pool.map(lambda lane: _convert(source, header, lane, target), range(CORES)))
+    with ThreadPoolExecutor(lanes) as pool:
+        list(pool.map(lambda lane: _convert(source, header, lane, lanes, target), range(lanes)))
 
 
-def _convert(source: Path, header: laspy.LasHeader, lane: int, target: Path) -> None:
+def _convert(source: Path, header: laspy.LasHeader, lane: int, lanes: int, target: Path) -> None:
     records = np.empty(_SLAB_ROWS, header.point_format.dtype())
     packed = COMPOSED_FIELDS[header.point_format.id]
     plain = [name for name in records.dtype.names if name not in (*"XYZ", *COLOURS, *packed)]
@@ -55,7 +55,7 @@ def _convert(source: Path, header: laspy.LasHeader, lane: int, target: Path) -> 
                 np.right_shift(byte & bit.mask, shift, out=columns[bit.name][rows])
 
     with source.open("rb") as file:
-        for first in range(lane * _SLAB_ROWS, header.point_count, CORES * _SLAB_ROWS):
+        for first in range(lane * _SLAB_ROWS, header.point_count, lanes * _SLAB_ROWS):
             count = min(_SLAB_ROWS, header.point_count - first)
             file.seek(header.offset_to_point_data + first * records.itemsize)
             file.readinto(records[:count].view(np.uint8))

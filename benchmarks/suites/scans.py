@@ -28,19 +28,25 @@ def startup(bench: Bench, scan: Input) -> None:
 
 def floor(bench: Bench, scan: Input) -> None:
     """50 M points against reading, compressing and writing them"""
-    ours = bench.build("default", scan)
-    command = program("floor.run", *scan.paths, bench.output)
-    least = Contender("the floor", command, scan.points, scan.paths)
+    ours, least = bench.build("default", scan), _floor(bench, "the floor", scan)
     bench.race(ours, least)
     bench.within(ours, least, 2)
 
 
 def workers(bench: Bench, scan: Input) -> None:
-    """50 M points on two workers and on one"""
+    """50 M points on two workers and on one, beside what the floor gains from a second thread"""
     two = bench.build("two workers", scan, "--workers", 2)
     one = bench.build("one worker", scan, "--workers", 1)
-    bench.race(two, one)
+    both = _floor(bench, "the floor on two threads", scan, 2)
+    single = _floor(bench, "the floor on one", scan, 1)
+    bench.race(two, one, both, single)
     bench.faster(two, one, 1.8)
+    bench.faster(both, single, None)
+
+
+def _floor(bench: Bench, name: str, scan: Input, *threads: int) -> Contender:
+    command = program("floor.run", *scan.paths, bench.output, *threads)
+    return Contender(name, command, scan.points, scan.paths)
 
 
 def memory(bench: Bench, scan: Input) -> None:
