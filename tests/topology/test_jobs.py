@@ -10,6 +10,7 @@ import pytest
 
 import zvnumba as zn
 from tests.support.geometry_model import random_shape
+from zvnumba.engine import forecast
 from zvnumba.tasks import Runner
 
 OPTIONS = {"chunk_shape": 8, "bin_shape": 1, "ratios": [1, 2, 4], "sparsity": [1, 1, 0.5]}
@@ -122,3 +123,22 @@ def test_the_documented_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
     assert zn.validate("paths.zarrvectors", level=5).ok
+
+
+@pytest.mark.parametrize(("tiled", "read"), [(False, 500_000), (True, 1_200_000)])
+def test_a_dry_run_foretells_the_grid_from_the_first_paths(tmp_path, monkeypatch, tiled, read):
+    monkeypatch.setattr(forecast, "_ROWS_READ", read)
+    random, paths, length = np.random.default_rng(0), 40_000, 50
+    starts = random.uniform(40, 984, (paths, 2))
+    if tiled:
+        starts = starts[np.lexsort((*(starts // 16).T, *(starts // 256).T))]
+    steps = random.normal(0, 0.1, (paths, 1, 2)) * np.arange(length)[:, None]
+    positions, offsets = (starts[:, None] + steps).reshape(-1, 2), np.arange(paths + 1) * length
+    planned, built = (
+        zn.write_polylines(tmp_path / "s", positions, offsets=offsets, levels=0, dry_run=dry)
+        for dry in (True, False)
+    )
+    planned, built = planned.levels[0], built.levels[0]
+    assert planned.bin_shape == built.bin_shape
+    assert np.prod(planned.chunk_shape) / np.prod(built.chunk_shape) in (0.5, 1, 2)
+    assert 0.6 < planned.chunk_count / built.chunk_count < 1.5

@@ -179,9 +179,16 @@ class _Probe:
             depth += 1
         if depth and self.density(side(depth)) < fewest:
             depth -= 1
+        thinned = round(np.log2(scale) / 2)
+
+        def refined(depth: int) -> int:
+            return max(d for d in range(depth, depth + thinned + 1) if d == depth or allowed(d))
+
+        paths = self._geometry in PATH_GEOMETRIES
+        if paths:  # A part of the input has fewer paths, but each has all its vertices.
+            depth = refined(depth)
         if self._ids is not None and self._geometry != "line":
             # Objects merge apart, so a bin must also hold several vertices of one object.
-            paths = self._geometry in PATH_GEOMETRIES
             for coarser in range(depth, max(depth - 4, -1), -1):
                 # Paths share metanodes, so long steps could leave too few to show anything.
                 if paths and self._total < _FEWEST_PATH_METANODES * self.density(side(coarser)):
@@ -189,8 +196,7 @@ class _Probe:
                 if self._per_object(side(coarser)) >= (2 if paths else 4):
                     depth = coarser
                     break
-        thinned = round(np.log2(scale) / 2)
-        return side(max(d for d in range(depth, depth + thinned + 1) if d == depth or allowed(d)))
+        return side(depth if paths else refined(depth))
 
     def _per_object(self, side: np.ndarray) -> float:
         if self._ids is None or (self._ids == self._ids[0]).all():

@@ -14,7 +14,7 @@ from zvnumba.engine import tables
 from zvnumba.engine.job import Job
 from zvnumba.engine.records import Records
 from zvnumba.format.ragged import offsets_of
-from zvnumba.format.schema import Axis
+from zvnumba.format.schema import PATH_GEOMETRIES, Axis
 
 _CELL_POINTS = 16_000
 _SCATTERED_CELL_POINTS = 256_000
@@ -22,6 +22,7 @@ _MOST_CELLS = 1_000_000
 _MOST_SCATTERED_PIECES = 200_000
 _WINDOW_ROWS = 1000
 _POSITIONS = 1 << 15
+_FEWEST_PATH_ENDS = 8
 _DEGREE = 2.0**-17
 """About a metre."""
 
@@ -35,6 +36,8 @@ class Sample:
     positions: np.ndarray
     windows: np.ndarray
     complete: bool
+    paths: np.ndarray | None
+    """The path of each position, if the input has paths."""
 
     @cached_property
     def ends(self) -> np.ndarray:
@@ -76,9 +79,13 @@ class Sample:
         return (shape if wanted <= few else self._shape_for(few, unit, fixed)), True
 
     def scattered(self, shape: np.ndarray) -> bool:
-        """Say whether neighbouring rows mostly lie in different cells of `shape`."""
+        """Say whether neighbouring rows, or paths, mostly lie in different cells of `shape`."""
         cells = grid_coordinates(self.positions, shape)
         moved = (cells[1:] != cells[:-1]).any(axis=1)
+        if self.paths is not None:
+            # A path's own rows always lie together; what tells is where the next path starts.
+            ends = (np.diff(self.paths) != 0) & (np.diff(self.windows) == 0)
+            moved = moved[ends] if ends.sum() >= _FEWEST_PATH_ENDS else moved
         return not self.complete and moved.mean() > 0.75
 
     def fullest(self, shape: np.ndarray) -> int:
@@ -145,11 +152,13 @@ def take_sample(job: Job, records: Records) -> Sample:
     data = np.concatenate(job.map("Sampling", partial(_read_windows, records), tasks))
     windows = np.repeat(np.arange(len(ranges)), [stop - start for start, stop in ranges])
     kept = np.arange(0, len(windows), -(-len(windows) // _POSITIONS))
-    positions = records.columns(data, kept)[0].positions.astype(np.float64)
+    batch = records.columns(data, kept)[0]
+    positions = batch.positions.astype(np.float64)
     sound = np.isfinite(positions).all(axis=1)
     if not sound.all():
         raise records.refuse_non_finite(*ranges[windows[kept[np.argmin(sound)]]])
-    return Sample(total, data, positions + 0.0, windows[kept], rows == total)
+    paths = np.array(batch.object_ids) if records.schema.geometry in PATH_GEOMETRIES else None
+    return Sample(total, data, positions + 0.0, windows[kept], rows == total, paths)
 
 
 def _read_windows(records: Records, ranges: list[tuple[int, int]]) -> np.ndarray:
