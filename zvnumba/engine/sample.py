@@ -83,7 +83,7 @@ class Sample:
         cells = grid_coordinates(self.positions, shape)
         moved = (cells[1:] != cells[:-1]).any(axis=1)
         if self.paths is not None:
-            # A path's own rows always lie together; what tells is where the next path starts.
+            # A path's own rows mostly lie together; what tells is where the next path starts.
             ends = (np.diff(self.paths) != 0) & (np.diff(self.windows) == 0)
             moved = moved[ends] if ends.sum() >= _FEWEST_PATH_ENDS else moved
         return not self.complete and moved.mean() > 0.75
