@@ -20,9 +20,10 @@ from zvnumba.engine.job import Job
 from zvnumba.engine.options import parse
 from zvnumba.engine.session import Session
 from zvnumba.engine.tables import Table
-from zvnumba.files.source import Batch, Source
 from zvnumba.format.schema import Column, Schema, default_axes
-from zvnumba.store.locate import open_backend
+from zvnumba.inputs.source import Source
+from zvnumba.model import Batch
+from zvnumba.store.backends.locate import open_backend
 from zvnumba.tasks import open_runner
 
 _SPACING = 0.25

@@ -2,7 +2,7 @@ import pytest
 from zarr.storage import MemoryStore
 
 from tests.support.servers import s3_server
-from zvnumba.store.locate import open_backend
+from zvnumba.store.backends.locate import open_backend
 
 
 @pytest.fixture

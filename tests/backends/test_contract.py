@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from zvnumba.errors import StoreError
-from zvnumba.store.locate import split
+from zvnumba.store.backends.locate import split
 
 VALUE = bytes(range(100))
 RANGES = {

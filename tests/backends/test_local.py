@@ -7,8 +7,8 @@ import pytest
 import zarr
 
 from zvnumba.errors import OptionError, ResourceError, StoreError, UnsupportedError
-from zvnumba.store.local import LocalBackend
-from zvnumba.store.locate import open_backend
+from zvnumba.store.backends.local import LocalBackend
+from zvnumba.store.backends.locate import open_backend
 
 
 @pytest.mark.parametrize("code", [errno.ENOSPC, errno.EDQUOT])
@@ -47,7 +47,7 @@ def test_append(tmp_path):
 def test_a_killed_write_is_hidden_and_swept(tmp_path):
     script = f"""
 import os
-from zvnumba.store.local import LocalBackend
+from zvnumba.store.backends.local import LocalBackend
 LocalBackend({str(tmp_path)!r}).put_parts("a/key", (b"x" if n else os._exit(3) for n in (1, 0)))
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 3

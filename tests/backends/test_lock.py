@@ -12,12 +12,12 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from zvnumba.errors import StoreError
-from zvnumba.store import lock
-from zvnumba.store.locate import open_backend
+from zvnumba.store.backends import lock
+from zvnumba.store.backends.locate import open_backend
 
 HOLD = """
 import pickle, sys
-from zvnumba.store.lock import exclusive
+from zvnumba.store.backends.lock import exclusive
 with exclusive(pickle.load(sys.stdin.buffer), "lock"):
     print("held", flush=True)
     sys.stdin.read()

@@ -7,8 +7,8 @@ import zarr
 
 from tests.support.servers import QUICK_RETRIES, http_server
 from zvnumba.errors import OptionError, StoreError, UnsupportedError
-from zvnumba.store.bucket import PART_BYTES
-from zvnumba.store.locate import open_backend, split
+from zvnumba.store.backends.bucket import PART_BYTES
+from zvnumba.store.backends.locate import open_backend, split
 
 VALUE = np.random.default_rng(0).bytes(5000)
 

@@ -17,7 +17,7 @@ from tests.support.servers import s3_server
 from tests.support.small_shapes import WRITERS
 from zvnumba.engine.journal import Journal
 from zvnumba.errors import InputError
-from zvnumba.store.locate import open_backend
+from zvnumba.store.backends.locate import open_backend
 from zvnumba.tasks import open_runner
 
 GRID = {"chunk_shape": 128, "levels": 3}
@@ -175,7 +175,7 @@ def test_a_worker_killed_in_the_middle_of_a_shard(cluster, scan, tmp_path):
     def arm():
         import signal
 
-        from zvnumba.store import shards
+        from zvnumba.store.zarr_v3 import shards
 
         def assemble(cells, slots, whole=shards.assemble):
             for part in whole(cells, slots):

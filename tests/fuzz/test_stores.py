@@ -9,8 +9,8 @@ import zvnumba as zn
 from tests.support.fuzzing import damaged_bytes, damaged_json, rounds
 from tests.support.validation import sample_path
 from zvnumba.format.generations import DIALECTS, parse_root
-from zvnumba.store.local import LocalBackend
-from zvnumba.store.reader import StoreReader
+from zvnumba.store.backends.local import LocalBackend
+from zvnumba.store.read.reader import StoreReader
 from zvnumba.validate.findings import CUT_SHORT
 
 SAMPLES = [

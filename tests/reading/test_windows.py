@@ -8,10 +8,10 @@ from zarr.codecs import BloscCodec, ZstdCodec
 
 from zvnumba.errors import StoreError
 from zvnumba.format.generations import DIALECTS
+from zvnumba.store.backends.local import LocalBackend
 from zvnumba.store.cells import GridCells
-from zvnumba.store.local import LocalBackend
-from zvnumba.store.nodes import read_node
-from zvnumba.store.windows import open_window
+from zvnumba.store.read.windows import open_window
+from zvnumba.store.zarr_v3.nodes import read_node
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*does not have a Zarr V3 specification")
 

@@ -63,5 +63,5 @@ def test_no_families_of_files_import_in_a_circle(imports):
     for module, others in imports.items():
         own = package_of(module, 3)
         families.setdefault(own, set()).update({package_of(other, 3) for other in others} - {own})
-    files = {name: others for name, others in families.items() if name.startswith("zvnumba.files")}
+    files = {name: others for name, others in families.items() if name.startswith("zvnumba.inputs")}
     TopologicalSorter(files).prepare()

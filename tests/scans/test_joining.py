@@ -15,9 +15,10 @@ from numpy.testing import assert_array_equal
 from tests.support.scans import by_laspy, make_scan, opened
 from tests.support.servers import http_server, s3_server
 from zvnumba.errors import InputError, OptionError
-from zvnumba.files.source import Batch, Links, Objects, Source
 from zvnumba.format.schema import Column, Schema, default_axes
-from zvnumba.store.locate import open_backend
+from zvnumba.inputs.source import Source
+from zvnumba.model import Batch, Links, Objects
+from zvnumba.store.backends.locate import open_backend
 
 
 @dataclass

@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 
 from tests.support.scans import SAMPLES, assert_same_points, by_laspy, make_scan, opened, patch
 from zvnumba.errors import InputError, ResourceError
-from zvnumba.files.las import laz_decoder
+from zvnumba.inputs.las import laz_decoder
 
 EXTRA = [
     laspy.ExtraBytesParams("height", "i2", scales=[0.05], offsets=[10.0]),

@@ -10,8 +10,8 @@ from numpy.testing import assert_array_equal
 
 from tests.support.shapes import Loaded
 from zvnumba.errors import InputError, ResourceError
-from zvnumba.files.ply import mesh as ply_mesh
-from zvnumba.files.text import words
+from zvnumba.inputs.ply import mesh as ply_mesh
+from zvnumba.inputs.text import words
 
 SQUARE = "v 0 0 0\nv 1 0 0\nv 1 1 0\nv 0 1 0\n"
 FACET = (

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 from tests.support.shapes import Loaded, random_tracts, raw_trx, save_trk, save_zip, trx_members
 from zvnumba.errors import InputError
-from zvnumba.files.tracts import trk
+from zvnumba.inputs.tracts import trk
 
 NAN, INF = [np.nan] * 3, [np.inf] * 3
 

@@ -8,7 +8,7 @@ from tests.support.interruptions import write_scan
 from tests.support.points import contents
 from tests.support.scans import assert_same_points
 from tests.support.servers import http_server, s3_server
-from zvnumba.store.locate import open_backend
+from zvnumba.store.backends.locate import open_backend
 
 OPTIONS = {"chunk_shape": 64, "attributes": ["intensity"], "levels": 2}
 SHARDED = OPTIONS | {"chunk_shape": 16, "shard": 4}

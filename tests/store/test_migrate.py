@@ -10,7 +10,7 @@ import pytest
 import zvnumba as zn
 from tests.support.store_cases import make, write_ours
 from tests.support.store_contents import contents, files
-from zvnumba.store.object_writer import ObjectWriter
+from zvnumba.store.write.object_writer import ObjectWriter
 
 
 @pytest.fixture(scope="module")

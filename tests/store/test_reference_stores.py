@@ -8,7 +8,7 @@ import pytest
 import zvnumba as zn
 from tests.support.store_cases import cases
 from tests.support.store_contents import assert_holds, contents, files, open_reader
-from zvnumba.store.codecs import Encoding
+from zvnumba.store.zarr_v3.codecs import Encoding
 
 CASES = [(generation, name) for generation in ("0.7", "0.9") for name in cases(generation)]
 

@@ -14,11 +14,12 @@ from zvnumba.format import arrays, fragments, links
 from zvnumba.format.manifests import BLOCK, Manifests
 from zvnumba.format.metadata import GENERATIONS, Level, Root
 from zvnumba.format.schema import Column, default_axes
-from zvnumba.store import cells, nodes
-from zvnumba.store.codecs import Encoding
-from zvnumba.store.local import LocalBackend
-from zvnumba.store.reader import StoreReader
-from zvnumba.store.writer import LevelWriter, write_root
+from zvnumba.store import cells
+from zvnumba.store.backends.local import LocalBackend
+from zvnumba.store.read.reader import StoreReader
+from zvnumba.store.write.writer import LevelWriter, write_root
+from zvnumba.store.zarr_v3 import nodes
+from zvnumba.store.zarr_v3.codecs import Encoding
 
 CHUNKS = [(-1, 0), (0, 0), (0, 1)]
 LEVEL = Level(0, 12, (1.0, 1.0), (1.0, 1.0), (1.0, 1.0))

@@ -14,8 +14,8 @@ import pytest
 import zvnumba as zn
 from tests.support.points import terrain
 from zvnumba.engine.job import Job
-from zvnumba.store import local
-from zvnumba.store.local import LocalBackend
+from zvnumba.store.backends import local
+from zvnumba.store.backends.local import LocalBackend
 
 
 class Killed(BaseException):

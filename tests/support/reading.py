@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from zvnumba.store.local import LocalBackend
+from zvnumba.store.backends.local import LocalBackend
 
 
 def in_box(positions, box):

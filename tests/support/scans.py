@@ -6,7 +6,7 @@ import laspy
 import numpy as np
 from numpy.testing import assert_array_equal
 
-from zvnumba.files.inputs import open_inputs
+from zvnumba.inputs.opening import open_inputs
 
 SAMPLES = [
     "las/1_4_w_evlr.las",

@@ -6,8 +6,8 @@ import zipfile
 import nibabel as nib
 import numpy as np
 
-from zvnumba.files.inputs import open_inputs
-from zvnumba.store.locate import open_backend
+from zvnumba.inputs.opening import open_inputs
+from zvnumba.store.backends.locate import open_backend
 
 
 class Lender:

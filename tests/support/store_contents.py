@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from tests.support.store_cases import PATHS
-from zvnumba.store.locate import open_backend
-from zvnumba.store.reader import StoreReader
+from zvnumba.store.backends.locate import open_backend
+from zvnumba.store.read.reader import StoreReader
 
 
 def open_reader(path):

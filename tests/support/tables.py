@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 from numpy.testing import assert_array_equal
 
-from zvnumba.files.inputs import open_inputs
-from zvnumba.store.locate import open_backend
+from zvnumba.inputs.opening import open_inputs
+from zvnumba.store.backends.locate import open_backend
 
 
 def open_source(inputs, scratch, *, columns=None, object_id=None, attributes=None):

@@ -29,5 +29,5 @@ def text(tmp_path, load):
 @pytest.fixture
 def small_pieces(monkeypatch):
     """Make a text file of some kilobytes behave like one of gigabytes."""
-    monkeypatch.setattr("zvnumba.files.text.reader._PIECE_BYTES", 500)
-    monkeypatch.setattr("zvnumba.files.text.reader._FIRST_PIECES", 1)
+    monkeypatch.setattr("zvnumba.inputs.text.reader._PIECE_BYTES", 500)
+    monkeypatch.setattr("zvnumba.inputs.text.reader._FIRST_PIECES", 1)

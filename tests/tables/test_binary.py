@@ -46,8 +46,8 @@ def assert_holds(points, array):
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr("zvnumba.files.tables.records.BLOCK_BYTES", 1)
-    monkeypatch.setattr("zvnumba.files.tables.staged.BLOCK_BYTES", 1)
+    monkeypatch.setattr("zvnumba.inputs.tables.records.BLOCK_BYTES", 1)
+    monkeypatch.setattr("zvnumba.inputs.tables.staged.BLOCK_BYTES", 1)
 
 
 def ply(path, encoding, **elements):
@@ -178,11 +178,11 @@ def table(tmp_path, load):
 @pytest.mark.parametrize("way", ["staged", "in place", "large groups"])
 @pytest.mark.parametrize("statistics", [True, False])
 def test_parquet_row_groups(table, monkeypatch, way, statistics):
-    monkeypatch.setattr("zvnumba.files.tables.parquet._PART_ROWS", 1000 if way == "staged" else 30)
+    monkeypatch.setattr("zvnumba.inputs.tables.parquet._PART_ROWS", 1000 if way == "staged" else 30)
     monkeypatch.setattr(
-        "zvnumba.files.tables.parquet._LARGE_ROWS", 35 if way == "large groups" else 99
+        "zvnumba.inputs.tables.parquet._LARGE_ROWS", 35 if way == "large groups" else 99
     )
-    monkeypatch.setattr("zvnumba.files.tables.parquet._WAVE", 5)
+    monkeypatch.setattr("zvnumba.inputs.tables.parquet._WAVE", 5)
     array = records([*FIELDS, ("id", "u8"), ("signed", "i8")])
     columns = {name: array[name] for name in array.dtype.names}
     late = {"gene": [f"g{n // 100}" for n in range(699)] + [None], "gap": [1] * 699 + [None]}

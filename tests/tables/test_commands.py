@@ -23,7 +23,7 @@ def test_the_store_depends_on_neither_the_saving_nor_the_workers(tmp_path, cli, 
     assert outcome.code == 0
     assert "positions are from x, y, z" in outcome.err
 
-    monkeypatch.setattr("zvnumba.files.text.reader._PIECE_BYTES", 700)
+    monkeypatch.setattr("zvnumba.inputs.text.reader._PIECE_BYTES", 700)
     saved = "Messung\r\n" + CLEAN.replace(",", ";").replace(".", ",").replace("\n", "\r\n")
     (tmp_path / "saved.txt").write_bytes(saved.encode("utf-16"))
     assert cli("build", tmp_path / "saved.txt", "-o", tmp_path / "saved", "--workers", 2).code == 0

@@ -14,7 +14,7 @@ from pyarrow import parquet
 
 import zvnumba as zn
 from tests.support.tables import assert_values, in_order
-from zvnumba.files.text.spreadsheet import protect, unprotect
+from zvnumba.inputs.text.spreadsheet import protect, unprotect
 
 SUFFIXES = ["csv", "parquet", "ply"]
 RISKY = ["=1+1", "+A1", "-2", "@me", "007", "1e5", "MARCH1", "2-Sep", "TRUE", "NA", " pad", "'7"]

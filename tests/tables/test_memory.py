@@ -45,7 +45,7 @@ HOLDERS = {
 
 @pytest.mark.parametrize("holder", HOLDERS)
 def test_every_holder_gives_the_same_store(tmp_path, monkeypatch, holder):
-    monkeypatch.setattr("zvnumba.files.tables.frames._PIECE_VALUES", 5000)
+    monkeypatch.setattr("zvnumba.inputs.tables.frames._PIECE_VALUES", 5000)
     zn.build(HOLDERS[holder](), tmp_path / "store", levels=0)
     points = zn.read_points(tmp_path / "store")
     ours, theirs = in_order(points.positions, points.attributes), in_order(XYZ, VALUES)

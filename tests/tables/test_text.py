@@ -171,7 +171,7 @@ def test_a_type_that_shows_late(text, monkeypatch, early, late, dtype, first, la
     whole = text(content)
     assert whole.columns["v"].dtype == dtype
     assert_values(whole.attributes, {"v": [first] * 150 + [last]})
-    monkeypatch.setattr("zvnumba.files.text.reader._PIECE_BYTES", 400)
+    monkeypatch.setattr("zvnumba.inputs.text.reader._PIECE_BYTES", 400)
     cut = text(content)
     assert_same(cut, whole)
     assert cut.notes == whole.notes
@@ -191,7 +191,7 @@ def test_large_ids_with_gaps_stay_exact(text):
 
 
 def test_one_word_among_too_many_numbers_splits_the_column(text, small_pieces, monkeypatch):
-    monkeypatch.setattr("zvnumba.files.text.reader.MAX_CATEGORIES", 50)
+    monkeypatch.setattr("zvnumba.inputs.text.reader.MAX_CATEGORIES", 50)
     points = text(column([*range(200), "lost"]))
     expected = {"v": [*range(200), None], "v_text": [None] * 200 + ["lost"]}
     assert_values(points.attributes, expected)
@@ -282,7 +282,7 @@ def test_limits(text, monkeypatch):
     names = [f"c{n}" for n in range(10_000)]
     with pytest.raises(InputError, match="10,002 columns; the limit is 10,000"):
         text(",".join(["x", "y", *names]) + "\n" + ",".join("1" * 10_002))
-    monkeypatch.setattr("zvnumba.files.tables.values.MAX_CATEGORIES", 50)
+    monkeypatch.setattr("zvnumba.inputs.tables.values.MAX_CATEGORIES", 50)
     content = column(f"w{n}" for n in range(51))
     with pytest.raises(InputError, match=r"'v' has more than 50 different texts.*--attributes"):
         text(content)

@@ -5,8 +5,8 @@ import pytest
 
 import zvnumba as zn
 from tests.support.geometry_model import Shape, coarsen, random_shape, read
-from zvnumba.store.locate import open_backend
-from zvnumba.store.reader import StoreReader
+from zvnumba.store.backends.locate import open_backend
+from zvnumba.store.read.reader import StoreReader
 
 
 def stored_pairs(store, level, delta):

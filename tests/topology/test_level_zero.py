@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import zvnumba as zn
 from tests.support.geometry_model import assert_same, random_shape, read
-from zvnumba.store.locate import open_backend
-from zvnumba.store.reader import StoreReader
+from zvnumba.store.backends.locate import open_backend
+from zvnumba.store.read.reader import StoreReader
 
 THERE_AND_BACK = np.array([[1, 1], [2, 1], [11, 1], [3, 1], [4, 1]], "f4")
 

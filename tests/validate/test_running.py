@@ -12,7 +12,7 @@ import zvnumba as zn
 from tests.support.servers import http_server
 from tests.support.validation import both, cell, level, lose, put, root, sample_path
 from zvnumba.errors import ResourceError
-from zvnumba.store.local import LocalBackend
+from zvnumba.store.backends.local import LocalBackend
 
 
 def test_the_report_has_the_layout_of_the_specification(sample):

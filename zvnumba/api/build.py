@@ -17,10 +17,10 @@ from zvnumba.engine.forecast import LevelSummary, Plan, forecast
 from zvnumba.engine.job import Job
 from zvnumba.engine.session import open_session, rehearsal, scratch_place
 from zvnumba.errors import OptionError
-from zvnumba.files.inputs import open_inputs
-from zvnumba.files.source import Context, Source
-from zvnumba.store.backend import Backend
-from zvnumba.store.reader import StoreReader
+from zvnumba.inputs.opening import open_inputs
+from zvnumba.inputs.source import Context, Source
+from zvnumba.store.backends.backend import Backend
+from zvnumba.store.read.reader import StoreReader
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def write_points(
     Attributes are `(N,)` or `(N, C)` numbers, or text. `axes` are names, or mappings with `name`,
     `unit` and `type`. `crs` is anything that pyproj accepts. The object tables need `object_ids`.
     """
-    from zvnumba.files.arrays.points import points
+    from zvnumba.inputs.arrays.points import points
 
     source = points(
         positions,

@@ -11,8 +11,8 @@ from zvnumba.engine import coarsen
 from zvnumba.engine.options import Options
 from zvnumba.engine.session import open_session
 from zvnumba.errors import OptionError
-from zvnumba.store.backend import Backend
-from zvnumba.store.reader import StoreReader
+from zvnumba.store.backends.backend import Backend
+from zvnumba.store.read.reader import StoreReader
 from zvnumba.tasks import Progress
 
 

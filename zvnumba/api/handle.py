@@ -14,9 +14,9 @@ from zvnumba.query.objects import Groups, ObjectTable
 from zvnumba.query.points import iter_vertices, make_query, narrow
 from zvnumba.query.selection import Corners, level_within
 from zvnumba.query.summary import as_html, as_text, summarize
-from zvnumba.store.backend import Backend
-from zvnumba.store.locate import open_backend
-from zvnumba.store.reader import StoreReader
+from zvnumba.store.backends.backend import Backend
+from zvnumba.store.backends.locate import open_backend
+from zvnumba.store.read.reader import StoreReader
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store as ZarrStore

@@ -9,7 +9,7 @@ from zvnumba.engine import shells
 from zvnumba.engine.forecast import LevelSummary
 from zvnumba.engine.options import parse
 from zvnumba.errors import OptionError
-from zvnumba.store.reader import StoreReader
+from zvnumba.store.read.reader import StoreReader
 
 
 def list_resolution_levels(store: StoreLike) -> list[int]:

@@ -10,7 +10,7 @@ from zvnumba.api.options import checked
 from zvnumba.engine import migrate as engine
 from zvnumba.engine import staging
 from zvnumba.engine.session import open_session
-from zvnumba.store.reader import StoreReader
+from zvnumba.store.read.reader import StoreReader
 
 
 class MigrateOptions(TypedDict, total=False):

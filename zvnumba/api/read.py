@@ -19,7 +19,7 @@ from zvnumba.query.paths import read_paths
 from zvnumba.query.points import narrow, read_vertices
 from zvnumba.query.selection import Corners
 from zvnumba.query.text import decode_all
-from zvnumba.store.reader import LevelReader
+from zvnumba.store.read.reader import LevelReader
 
 _READERS = {
     "point_cloud": "points",

@@ -9,7 +9,7 @@ from zvnumba.query.objects import ObjectTable, distinct_ids
 from zvnumba.query.paths import Paths
 from zvnumba.query.points import Vertices
 from zvnumba.query.text import decode_all
-from zvnumba.store.reader import LevelReader
+from zvnumba.store.read.reader import LevelReader
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

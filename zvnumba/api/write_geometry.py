@@ -17,9 +17,9 @@ from numpy.typing import ArrayLike
 
 from zvnumba.api.build import BuildResult, write_source
 from zvnumba.api.options import WriteOptions
-from zvnumba.files.arrays import geometry as geometry_arrays
-from zvnumba.files.arrays.objects import Attributes, FragmentAttributes, Groups
-from zvnumba.files.arrays.points import in_system
+from zvnumba.inputs.arrays import geometry as geometry_arrays
+from zvnumba.inputs.arrays.objects import Attributes, FragmentAttributes, Groups
+from zvnumba.inputs.arrays.points import in_system
 
 
 def write_lines(

@@ -16,11 +16,11 @@ from zvnumba.engine.tables import Table
 from zvnumba.engine.target import Target, root_bytes
 from zvnumba.engine.write import WriteChunks, vertex_arrays
 from zvnumba.errors import InputError
-from zvnumba.files.source import Source
 from zvnumba.format import arrays
 from zvnumba.format.metadata import Level, chunk_key
 from zvnumba.format.schema import Chunk
-from zvnumba.store.reader import StoreReader
+from zvnumba.inputs.source import Source
+from zvnumba.store.read.reader import StoreReader
 
 
 def build(session: Session, source: Source, fingerprint: str) -> None:

@@ -9,8 +9,8 @@ from typing import Any
 
 from zvnumba._version import __version__
 from zvnumba.errors import ResourceError, ZVError
-from zvnumba.files.source import Source
-from zvnumba.store.backend import Backend
+from zvnumba.inputs.source import Source
+from zvnumba.store.backends.backend import Backend
 from zvnumba.tasks import Runner
 
 _MOST_INPUTS = 64

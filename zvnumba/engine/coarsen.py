@@ -21,14 +21,14 @@ from zvnumba.engine.tables import Table
 from zvnumba.engine.target import Target, root_bytes
 from zvnumba.engine.write import reduce_bins, sort_by_bin
 from zvnumba.errors import OptionError, StoreError
-from zvnumba.files.source import Batch
 from zvnumba.format.manifests import BLOCK
 from zvnumba.format.metadata import Level, Root, chunk_key
 from zvnumba.format.schema import Chunk
-from zvnumba.store import nodes
-from zvnumba.store.backend import Backend
-from zvnumba.store.codecs import Encoding
-from zvnumba.store.reader import LevelReader, StoreReader
+from zvnumba.model import Batch
+from zvnumba.store.backends.backend import Backend
+from zvnumba.store.read.reader import LevelReader, StoreReader
+from zvnumba.store.zarr_v3 import nodes
+from zvnumba.store.zarr_v3.codecs import Encoding
 
 _COARSEST_USEFUL = 128
 """Level-0 vertices per base bin beyond which the first coarse level shows too little."""

@@ -17,7 +17,7 @@ from zvnumba.engine import tables
 from zvnumba.engine.tables import Key, Table
 from zvnumba.errors import StoreError
 from zvnumba.format.ragged import offsets_of
-from zvnumba.store.backend import Backend
+from zvnumba.store.backends.backend import Backend
 
 _START, _STORED, _SIZE, _CHECKSUM, _MARKS = range(5)
 _BLOSC_LIMIT = 2**31 - 64

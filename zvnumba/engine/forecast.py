@@ -9,8 +9,8 @@ from zvnumba.engine import budget, levels, scatter, sizing
 from zvnumba.engine.job import Job
 from zvnumba.engine.outline import Outline
 from zvnumba.engine.steps import Grid, Schedule
-from zvnumba.files.source import Source
-from zvnumba.store.backend import Backend
+from zvnumba.inputs.source import Source
+from zvnumba.store.backends.backend import Backend
 
 _ROWS_READ = 6_000_000
 

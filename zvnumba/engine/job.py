@@ -12,7 +12,7 @@ from zvnumba.engine.journal import Journal
 from zvnumba.engine.options import Options
 from zvnumba.engine.tables import Table
 from zvnumba.sizes import MIB
-from zvnumba.store.backend import Backend
+from zvnumba.store.backends.backend import Backend
 from zvnumba.tasks import Runner
 
 T = TypeVar("T")

@@ -17,7 +17,7 @@ import psutil
 
 from zvnumba.engine import tables
 from zvnumba.engine.tables import Table
-from zvnumba.store.backend import Backend
+from zvnumba.store.backends.backend import Backend
 
 _HEAD = struct.Struct("<QII")  # Bytes of the table, bytes of the name, checksum of both.
 _UPLOAD_SECONDS = 2.0

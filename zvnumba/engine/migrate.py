@@ -25,12 +25,12 @@ from zvnumba.format.links import LinkFamily
 from zvnumba.format.metadata import Level, Root, chunk_key
 from zvnumba.format.schema import Chunk
 from zvnumba.store import extras
-from zvnumba.store.backend import Backend
-from zvnumba.store.cell_writer import CellBatch
-from zvnumba.store.codecs import Encoding
-from zvnumba.store.object_writer import ObjectWriter
-from zvnumba.store.reader import LevelReader, StoreReader
-from zvnumba.store.writer import LevelWriter
+from zvnumba.store.backends.backend import Backend
+from zvnumba.store.read.reader import LevelReader, StoreReader
+from zvnumba.store.write.cell_writer import CellBatch
+from zvnumba.store.write.object_writer import ObjectWriter
+from zvnumba.store.write.writer import LevelWriter
+from zvnumba.store.zarr_v3.codecs import Encoding
 
 _LINK_BYTES = 256
 """Working memory per vertex and family of links, at two faces a vertex."""

@@ -15,9 +15,9 @@ from zvnumba.engine.scatter import Scattered, Slabs
 from zvnumba.engine.seam import LevelZero
 from zvnumba.engine.steps import Grid
 from zvnumba.errors import OptionError
-from zvnumba.files.source import Source
 from zvnumba.format.metadata import Root
-from zvnumba.store.codecs import Encoding
+from zvnumba.inputs.source import Source
+from zvnumba.store.zarr_v3.codecs import Encoding
 
 _TRIES = 4
 _USUAL_CHUNK = 250_000

@@ -13,8 +13,9 @@ from zvkernels import records as kernels
 from zvnumba import buffers
 from zvnumba.engine.steps import Grid
 from zvnumba.errors import InputError, OptionError
-from zvnumba.files.source import Batch, Field, Source
 from zvnumba.format.ragged import as_bytes
+from zvnumba.inputs.source import Field, Source
+from zvnumba.model import Batch
 
 _PACK_ROWS = 1 << 15
 _KINDS = {

@@ -19,7 +19,7 @@ from zvnumba.engine.tables import Key, Table
 from zvnumba.engine.target import Target
 from zvnumba.format.metadata import Level
 from zvnumba.format.schema import Chunk
-from zvnumba.store.reader import LevelReader
+from zvnumba.store.read.reader import LevelReader
 
 
 class ChunkHook(Protocol):

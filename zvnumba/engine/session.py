@@ -14,8 +14,8 @@ from zvnumba.engine.exchange import ScratchLost
 from zvnumba.engine.job import Job
 from zvnumba.engine.options import Options
 from zvnumba.errors import InputError, OptionError, UnsupportedError, ZVError
-from zvnumba.store.backend import Backend
-from zvnumba.store.locate import open_backend
+from zvnumba.store.backends.backend import Backend
+from zvnumba.store.backends.locate import open_backend
 from zvnumba.tasks import Progress, Runner, open_runner
 
 _ATTEMPT = "attempt"

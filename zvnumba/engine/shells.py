@@ -10,9 +10,9 @@ from zvnumba.format import arrays
 from zvnumba.format.links import signed
 from zvnumba.format.manifests import Manifests
 from zvnumba.format.metadata import Level
-from zvnumba.store.backend import Backend
-from zvnumba.store.reader import LevelReader, StoreReader
-from zvnumba.store.writer import LevelWriter
+from zvnumba.store.backends.backend import Backend
+from zvnumba.store.read.reader import LevelReader, StoreReader
+from zvnumba.store.write.writer import LevelWriter
 
 
 def add(backend: Backend, index: int, options: Options) -> Level:

@@ -16,8 +16,8 @@ from zvnumba.engine.records import Records
 from zvnumba.engine.sample import Sample
 from zvnumba.errors import OptionError, ResourceError
 from zvnumba.sizes import MIB, describe_bytes
-from zvnumba.store.backend import Backend
-from zvnumba.store.codecs import Encoding
+from zvnumba.store.backends.backend import Backend
+from zvnumba.store.zarr_v3.codecs import Encoding
 
 TASK_POINTS = 1_000_000
 USUAL_DENSITY = 20

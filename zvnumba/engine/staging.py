@@ -12,8 +12,8 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from zvnumba.errors import StoreError
-from zvnumba.store.backend import Backend
-from zvnumba.store.lock import exclusive
+from zvnumba.store.backends.backend import Backend
+from zvnumba.store.backends.lock import exclusive
 
 WORK = ".zvnumba"
 ROOT = "zarr.json"

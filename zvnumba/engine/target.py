@@ -14,9 +14,9 @@ from zvnumba.format import arrays, fragments
 from zvnumba.format.metadata import Level, Root
 from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import Chunk
-from zvnumba.store.backend import Backend
-from zvnumba.store.codecs import Encoding
-from zvnumba.store.writer import LevelWriter, write_root
+from zvnumba.store.backends.backend import Backend
+from zvnumba.store.write.writer import LevelWriter, write_root
+from zvnumba.store.zarr_v3.codecs import Encoding
 
 _MOST_CHUNKS = 256
 _FEWEST_TASKS = 16

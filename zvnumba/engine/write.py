@@ -20,11 +20,11 @@ from zvnumba.engine.steps import Grid
 from zvnumba.engine.tables import Table
 from zvnumba.engine.target import put_ranges
 from zvnumba.errors import InputError
-from zvnumba.files.source import Batch
 from zvnumba.format import arrays
 from zvnumba.format.arrays import CellArray
 from zvnumba.format.schema import Chunk, Schema
-from zvnumba.store.writer import LevelWriter
+from zvnumba.model import Batch
+from zvnumba.store.write.writer import LevelWriter
 
 Routes = Sequence[tuple[Chunk, Route]]
 

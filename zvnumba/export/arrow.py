@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from zvnumba.export.flat import Flat, absent
-from zvnumba.files.tables.arrow import pa, strings, to_arrow
+from zvnumba.inputs.tables.arrow import pa, strings, to_arrow
 
 _BATCH_VALUES = 1 << 21
 

@@ -6,7 +6,7 @@ from zvnumba.errors import require
 from zvnumba.export.arrow import record_batches, schema_of
 from zvnumba.export.flat import Flat
 from zvnumba.export.request import ExportRequest
-from zvnumba.files.text.spreadsheet import protect
+from zvnumba.inputs.text.spreadsheet import protect
 
 csv = require("pyarrow.csv", "tables", "Writing CSV")
 

@@ -7,11 +7,11 @@ from math import prod
 import numpy as np
 
 from zvnumba.export.request import ExportRequest
-from zvnumba.files.names import distinct, original_name
-from zvnumba.files.source import Batch
-from zvnumba.files.tables.columns import COLOR, RGB
-from zvnumba.files.tables.values import encode
 from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES, Column, Schema
+from zvnumba.inputs.names import distinct, original_name
+from zvnumba.inputs.tables.columns import COLOR, RGB
+from zvnumba.inputs.tables.values import encode
+from zvnumba.model import Batch
 
 OBJECT_ID = "object_id"
 

@@ -7,8 +7,8 @@ from uuid import uuid4
 
 from zvnumba.errors import require
 from zvnumba.export.flat import OBJECT_ID, axis_columns, channel_columns, channels
-from zvnumba.files.names import distinct
 from zvnumba.format.schema import Column
+from zvnumba.inputs.names import distinct
 from zvnumba.query.points import Query, Vertices, join, pick
 from zvnumba.query.text import category_codes
 

@@ -15,12 +15,12 @@ from zvnumba._version import __version__
 from zvnumba.errors import StoreError
 from zvnumba.export.las_fields import Fields, choose_fields, fits
 from zvnumba.export.request import ExportRequest
-from zvnumba.files.las import header as spec
-from zvnumba.files.las.crs import write_crs
-from zvnumba.files.las.header import Record
-from zvnumba.files.las.points import FIRST_MODERN_FORMAT, Slot, integer_positions, standard_slots
-from zvnumba.files.names import distinct
 from zvnumba.format.schema import Column, Schema
+from zvnumba.inputs.las import header as spec
+from zvnumba.inputs.las.crs import write_crs
+from zvnumba.inputs.las.header import Record
+from zvnumba.inputs.las.points import FIRST_MODERN_FORMAT, Slot, integer_positions, standard_slots
+from zvnumba.inputs.names import distinct
 
 _REACH = 2**31 - 1
 _FINEST_SCALE = -9

@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from zvnumba.errors import UnsupportedError
-from zvnumba.files.las.header import EXTRA_BYTES, MAX_VLR_BYTES, Record
-from zvnumba.files.las.points import (
+from zvnumba.format.schema import Column, Schema
+from zvnumba.inputs.las.header import EXTRA_BYTES, MAX_VLR_BYTES, Record
+from zvnumba.inputs.las.points import (
     DESCRIPTOR,
     EXTRA_TYPES,
     FIRST_MODERN_FORMAT,
@@ -26,9 +27,8 @@ from zvnumba.files.las.points import (
     extra_slot,
     standard_slots,
 )
-from zvnumba.files.names import distinct, original_name
-from zvnumba.files.source import Field
-from zvnumba.format.schema import Column, Schema
+from zvnumba.inputs.names import distinct, original_name
+from zvnumba.inputs.source import Field
 
 CATEGORIES = ("zvnumba", 1)
 """The record whose JSON lists, for each text attribute, the words that its codes stand for."""

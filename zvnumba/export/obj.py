@@ -15,8 +15,8 @@ from zvnumba.export.shapes import (
     spaced,
     text_rows,
 )
-from zvnumba.files.linked.obj import CORNER_ATTRIBUTES, STATE_ATTRIBUTES, VERTEX_ATTRIBUTES
 from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES
+from zvnumba.inputs.linked.obj import CORNER_ATTRIBUTES, STATE_ATTRIBUTES, VERTEX_ATTRIBUTES
 from zvnumba.query.linked import Linked
 
 _WIDTHS = {"color": (3,), "uv": (1, 2, 3), "normal": (3,)}

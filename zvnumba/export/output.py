@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from zvnumba.errors import OptionError, StoreError
-from zvnumba.store.locate import split
+from zvnumba.store.backends.locate import split
 
 _PART = 8 << 20
 

@@ -6,7 +6,7 @@ from zvnumba.errors import require
 from zvnumba.export.arrow import record_batches, schema_of
 from zvnumba.export.flat import Flat
 from zvnumba.export.request import ExportRequest
-from zvnumba.files.tables.arrow import OWN_METADATA, pa
+from zvnumba.inputs.tables.arrow import OWN_METADATA, pa
 
 pq = require("pyarrow.parquet", "tables", "Writing Parquet")
 

@@ -13,12 +13,12 @@ import numpy as np
 from zvnumba.errors import UnsupportedError
 from zvnumba.export.flat import Flat, absent, channel_columns, channels
 from zvnumba.export.request import ExportRequest
-from zvnumba.files.names import distinct
-from zvnumba.files.ply.comments import comments_for, halves
-from zvnumba.files.ply.header import TYPES
-from zvnumba.files.source import Links
-from zvnumba.files.tables.values import EXACT
 from zvnumba.format.schema import LINKED_GEOMETRIES, Column
+from zvnumba.inputs.names import distinct
+from zvnumba.inputs.ply.comments import comments_for, halves
+from zvnumba.inputs.ply.header import TYPES
+from zvnumba.inputs.tables.values import EXACT
+from zvnumba.model import Links
 
 _TYPE_NAMES = {np.dtype(code): name for name, code in TYPES.items()}
 _COUNT_DIGITS = 20

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from zvnumba.files.source import Batch, Objects
 from zvnumba.format.schema import Schema
+from zvnumba.model import Batch, Objects
 from zvnumba.query.linked import Linked, read_linked
 from zvnumba.query.objects import ObjectTable
 from zvnumba.query.paths import Paths, iter_paths
 from zvnumba.query.points import iter_vertices, make_query
 from zvnumba.query.selection import Corners, choose_columns
-from zvnumba.store.reader import LevelReader, StoreReader
+from zvnumba.store.read.reader import LevelReader, StoreReader
 
 
 @dataclass(frozen=True)

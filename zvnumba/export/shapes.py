@@ -6,7 +6,7 @@ import numpy as np
 
 from zvnumba.errors import OptionError
 from zvnumba.export.request import ExportRequest
-from zvnumba.files.finding import listing
+from zvnumba.inputs.finding import listing
 
 Piece = bytes | np.ndarray
 

@@ -9,9 +9,9 @@ from zvnumba.errors import require
 from zvnumba.export import trx
 from zvnumba.export.request import ExportRequest
 from zvnumba.export.shapes import check_axes, in_three_axes, note_left_out
-from zvnumba.files.names import original_name
-from zvnumba.files.source import Objects
-from zvnumba.files.tracts.tck import MAGIC
+from zvnumba.inputs.names import original_name
+from zvnumba.inputs.tracts.tck import MAGIC
+from zvnumba.model import Objects
 
 _TRK_NAMES, _TRK_NAME_BYTES = 10, 20
 _TRK_MAX_VOXELS = 32767

@@ -16,10 +16,10 @@ import numpy as np
 
 from zvnumba.export.request import ExportRequest
 from zvnumba.export.shapes import in_three_axes, note_left_out
-from zvnumba.files.arrays.objects import GROUP_NAME
-from zvnumba.files.names import distinct, original_name
-from zvnumba.files.source import Objects
 from zvnumba.format.ragged import spans
+from zvnumba.inputs.arrays.objects import GROUP_NAME
+from zvnumba.inputs.names import distinct, original_name
+from zvnumba.model import Objects
 
 _COPY_BYTES = 1 << 22
 

@@ -13,7 +13,7 @@ from zvnumba.preview.render import affordable, render
 from zvnumba.preview.scene import DRAWN, FOLLOWED, Scene, load
 from zvnumba.query.selection import Corners, level_within
 from zvnumba.query.summary import crs_name
-from zvnumba.store.reader import LevelReader, StoreReader
+from zvnumba.store.read.reader import LevelReader, StoreReader
 
 _MOST_OBJECTS = 2_000_000
 

@@ -6,15 +6,15 @@ from math import ceil
 
 import numpy as np
 
-from zvnumba.files.source import Batch
 from zvnumba.format.manifests import BLOCK
 from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES
+from zvnumba.model import Batch
 from zvnumba.query.linked import read_linked
 from zvnumba.query.paths import read_paths
 from zvnumba.query.points import fill, make_query, objects_in_box, pick
 from zvnumba.query.prefetch import ahead
 from zvnumba.query.selection import Corners, chunk_corners, chunks_in_box, make_box
-from zvnumba.store.reader import LevelReader
+from zvnumba.store.read.reader import LevelReader
 
 DRAWN = 3_000_000
 """About the most vertices in a panel."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from zvnumba.format import fragments
 from zvnumba.query.selection import Box
-from zvnumba.store.reader import LevelReader
-from zvnumba.store.windows import open_window
+from zvnumba.store.read.reader import LevelReader
+from zvnumba.store.read.windows import open_window
 
 _WORTH_IT = 20_000
 """Fewer rows than this are decoded faster than they are looked up."""

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from zvnumba.errors import StoreError, UnsupportedError
-from zvnumba.files.source import Links
 from zvnumba.format.metadata import chunk_key
 from zvnumba.format.ragged import offsets_of
+from zvnumba.model import Links
 from zvnumba.query.objects import ChunkSlots
 from zvnumba.query.points import Pick, Vertices, join, make_query, pick_all
 from zvnumba.query.prefetch import gather
-from zvnumba.store.reader import LevelReader
+from zvnumba.store.read.reader import LevelReader
 
 
 @dataclass(frozen=True)

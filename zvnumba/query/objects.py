@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zvnumba.errors import OptionError, StoreError
-from zvnumba.files.source import Objects
 from zvnumba.format.manifests import BLOCK
 from zvnumba.format.metadata import chunk_key
+from zvnumba.model import Objects
 from zvnumba.query.prefetch import gather
 from zvnumba.query.selection import chunk_table
-from zvnumba.store.reader import LevelReader
+from zvnumba.store.read.reader import LevelReader
 
 Groups = Sequence[int | str] | int | str
 """Groups by number, or by their attribute `name`."""

@@ -17,7 +17,7 @@ from zvnumba.query.points import Pick, Query, fill, fragment_rows, is_every_row,
 from zvnumba.query.prefetch import gather
 from zvnumba.query.rows import CellRows
 from zvnumba.query.selection import Corners, choose_columns, chunks_in_box, make_box
-from zvnumba.store.reader import LevelReader
+from zvnumba.store.read.reader import LevelReader
 
 _BLOCK_VERTICES = 4_000_000
 _FIRST_BLOCK = 8192

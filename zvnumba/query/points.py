@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zvnumba.errors import OptionError, StoreError
-from zvnumba.files.source import Batch
 from zvnumba.format.arrays import absent_value
 from zvnumba.format.fields import located
 from zvnumba.format.metadata import chunk_key
 from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import Column
+from zvnumba.model import Batch
 from zvnumba.query.bins import row_span
 from zvnumba.query.objects import (
     Groups,
@@ -28,7 +28,7 @@ from zvnumba.query.objects import (
 from zvnumba.query.prefetch import ahead, gather
 from zvnumba.query.rows import CellRows
 from zvnumba.query.selection import Box, Corners, choose_columns, chunks_in_box, make_box
-from zvnumba.store.reader import LevelReader
+from zvnumba.store.read.reader import LevelReader
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import TypeVar
 
-from zvnumba.store.backend import Backend
+from zvnumba.store.backends.backend import Backend
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -6,8 +6,8 @@ from zvnumba.buffers import reuse
 from zvnumba.errors import StoreError
 from zvnumba.format.ragged import as_bytes
 from zvnumba.format.schema import Column
-from zvnumba.store.reader import LevelReader
-from zvnumba.store.windows import open_window
+from zvnumba.store.read.reader import LevelReader
+from zvnumba.store.read.windows import open_window
 
 
 class CellRows:

@@ -11,7 +11,7 @@ from zvnumba.errors import OptionError
 from zvnumba.format.metadata import Root
 from zvnumba.format.ragged import plain
 from zvnumba.format.schema import Column
-from zvnumba.store.reader import LevelReader
+from zvnumba.store.read.reader import LevelReader
 
 Corners = tuple[ArrayLike, ArrayLike]
 """(lo, hi), each with one number per axis."""

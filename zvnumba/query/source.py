@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 
 from zvnumba.errors import InputError
-from zvnumba.files.linked.loaded import LinkedSource, check_fits
-from zvnumba.files.source import Batch, Context, Links, Objects, Source
-from zvnumba.files.tables.staged import folder, stage
 from zvnumba.format.arrays import absent_value
 from zvnumba.format.metadata import chunk_key
 from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES
+from zvnumba.inputs.linked.loaded import LinkedSource, check_fits
+from zvnumba.inputs.source import Context, Source
+from zvnumba.inputs.tables.staged import folder, stage
+from zvnumba.model import Batch, Links, Objects
 from zvnumba.query.linked import links_among
 from zvnumba.query.objects import ObjectTable, find_references
 from zvnumba.query.paths import iter_paths
@@ -27,8 +28,8 @@ from zvnumba.query.points import Pick, fragment_values, iter_vertices, make_quer
 from zvnumba.query.prefetch import gather
 from zvnumba.query.rows import CellRows
 from zvnumba.query.summary import link_count
-from zvnumba.store.backend import Backend
-from zvnumba.store.reader import LevelReader, StoreReader
+from zvnumba.store.backends.backend import Backend
+from zvnumba.store.read.reader import LevelReader, StoreReader
 
 _BOOKKEEPING = 96
 """Bytes per vertex that following manifests takes, at worst."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from zvnumba.format.schema import LINKED_GEOMETRIES, Column
 from zvnumba.sizes import describe_bytes
-from zvnumba.store.reader import LevelReader, StoreReader
+from zvnumba.store.read.reader import LevelReader, StoreReader
 
 _WIDTH = 100
 

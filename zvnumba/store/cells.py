@@ -20,10 +20,10 @@ from zvnumba.format.generations import Dialect, refuse_features
 from zvnumba.format.metadata import Grid, chunk_key, parse_chunk_key
 from zvnumba.format.ragged import as_bytes
 from zvnumba.format.schema import Chunk
-from zvnumba.store import codecs, nodes, shards
-from zvnumba.store.backend import Backend, Bytes
-from zvnumba.store.codecs import Encoding
-from zvnumba.store.zarr_array import VLEN_TYPE, ZarrArray
+from zvnumba.store.backends.backend import Backend, Bytes
+from zvnumba.store.zarr_v3 import codecs, nodes, shards
+from zvnumba.store.zarr_v3.codecs import Encoding
+from zvnumba.store.zarr_v3.zarr_array import VLEN_TYPE, ZarrArray
 
 _PACKED = "__shard_"
 _LONG_BLOB_CHUNK = 1 << 23

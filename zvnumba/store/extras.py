@@ -7,10 +7,10 @@ from typing import Any
 from zvnumba.errors import StoreError, UnsupportedError
 from zvnumba.format.generations import DIALECTS
 from zvnumba.format.metadata import OWN_KEY, Level, Root
-from zvnumba.store import nodes
-from zvnumba.store.backend import Backend
+from zvnumba.store.backends.backend import Backend
 from zvnumba.store.folder import Folder
-from zvnumba.store.reader import StoreReader
+from zvnumba.store.read.reader import StoreReader
+from zvnumba.store.zarr_v3 import nodes
 
 _FAMILIES = (
     *("vertices", "vertex_fragments", "vertex_attributes", "fragment_attributes"),

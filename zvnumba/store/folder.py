@@ -13,10 +13,10 @@ from zvnumba.format.fields import Fields, located
 from zvnumba.format.generations import DIALECTS, refuse_features
 from zvnumba.format.metadata import Level, Root
 from zvnumba.format.schema import Chunk, Column
-from zvnumba.store import nodes
-from zvnumba.store.backend import Backend
+from zvnumba.store.backends.backend import Backend
 from zvnumba.store.cells import BlobCells, GridCells, StoredCells, read_blob
-from zvnumba.store.zarr_array import ZarrArray
+from zvnumba.store.zarr_v3 import nodes
+from zvnumba.store.zarr_v3.zarr_array import ZarrArray
 
 CONTENTS = "contents"
 """In a node's own data: the names below it, in order, for a backend that cannot list."""

@@ -11,7 +11,7 @@ from typing import Any
 from zvnumba.format.links import signed
 from zvnumba.format.metadata import OWN_KEY
 from zvnumba.format.schema import GEOMETRIES
-from zvnumba.store.backend import Backend
+from zvnumba.store.backends.backend import Backend
 from zvnumba.validate.nodes import Node, Nodes
 from zvnumba.validate.values import Vector, is_count, mapping, sequence, sizes, vector
 

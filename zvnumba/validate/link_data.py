@@ -15,7 +15,7 @@ from zvnumba.format.links import LinkFamily, Offsets
 from zvnumba.format.metadata import chunk_key, chunk_multiple
 from zvnumba.format.ragged import as_bytes
 from zvnumba.format.schema import Chunk
-from zvnumba.store.zarr_array import ZarrArray
+from zvnumba.store.zarr_v3.zarr_array import ZarrArray
 from zvnumba.validate.chunks import UNKNOWN, AttributeCell, Limits
 from zvnumba.validate.claims import LevelClaims
 from zvnumba.validate.findings import Attempt, attempt

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from zvnumba.errors import StoreError
-from zvnumba.store.backend import Backend
+from zvnumba.store.backends.backend import Backend
 from zvnumba.validate.values import mapping
 
 _DEEPEST = 100

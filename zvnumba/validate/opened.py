@@ -21,8 +21,8 @@ from zvnumba.format.metadata import OWN_KEY, Level, Root, chunk_key
 from zvnumba.format.schema import Chunk, Column
 from zvnumba.store.cells import StoredCells
 from zvnumba.store.folder import CONTENTS
-from zvnumba.store.reader import LevelReader
-from zvnumba.store.zarr_array import ZarrArray
+from zvnumba.store.read.reader import LevelReader
+from zvnumba.store.zarr_v3.zarr_array import ZarrArray
 from zvnumba.validate.claims import LevelClaims, RootClaims
 from zvnumba.validate.findings import Attempt, attempt
 from zvnumba.validate.table import Verdicts, check, judge

@@ -1,6 +1,6 @@
 """Run the table of checks on a store."""
 
-from zvnumba.store.backend import Backend
+from zvnumba.store.backends.backend import Backend
 from zvnumba.tasks import Runner
 
 # Importing a module enters its checks in the table, and the report keeps their order.

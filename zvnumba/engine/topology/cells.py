@@ -23,12 +23,12 @@ from zvnumba.engine.tables import Table
 from zvnumba.engine.target import Target, put_ranges, written
 from zvnumba.engine.topology.index import Bands, IndexOutput, step_by_step
 from zvnumba.engine.topology.links import ROW_MASK
-from zvnumba.files.source import Objects
 from zvnumba.format import arrays, fragments
 from zvnumba.format.fragments import FragmentIndex
 from zvnumba.format.ragged import offsets_of, spans
 from zvnumba.format.schema import PATH_GEOMETRIES, Chunk, Column
-from zvnumba.store.writer import LevelWriter
+from zvnumba.model import Objects
+from zvnumba.store.write.writer import LevelWriter
 
 Values = Mapping[Column, np.ndarray]
 """Fragment attributes, with a row per object and a last one for no object."""

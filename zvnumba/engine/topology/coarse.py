@@ -22,9 +22,9 @@ from zvnumba.engine.topology.linked import Linked
 from zvnumba.engine.topology.stored import StoredLevel
 from zvnumba.engine.topology.streamed import Streamed
 from zvnumba.errors import StoreError
-from zvnumba.files.source import Objects
 from zvnumba.format.metadata import Level
 from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES
+from zvnumba.model import Objects
 
 
 class Coarsener:

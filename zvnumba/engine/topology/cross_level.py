@@ -30,8 +30,8 @@ from zvnumba.format.links import narrowest_dtype
 from zvnumba.format.metadata import Level
 from zvnumba.format.ragged import spans
 from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES
-from zvnumba.store import nodes
-from zvnumba.store.reader import LevelReader, StoreReader
+from zvnumba.store.read.reader import LevelReader, StoreReader
+from zvnumba.store.zarr_v3 import nodes
 
 Finder = Callable[[str, int, int], list[Table]]
 """Deals the links between two levels, given by place in the pyramid, into scratch files."""

@@ -16,7 +16,7 @@ from zvnumba.engine.tables import Key, Table
 from zvnumba.engine.topology.stored import StoredChunk, StoredLevel
 from zvnumba.format.ragged import as_bytes
 from zvnumba.format.schema import Column
-from zvnumba.store.reader import LevelReader
+from zvnumba.store.read.reader import LevelReader
 
 
 def by_object(job: Job, stored: StoredLevel) -> dict[Column, np.ndarray]:

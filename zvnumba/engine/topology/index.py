@@ -23,13 +23,13 @@ from zvnumba.engine.job import Job
 from zvnumba.engine.tables import Key, Table
 from zvnumba.engine.target import Target
 from zvnumba.engine.topology import links
-from zvnumba.files.source import Objects
 from zvnumba.format.links import narrowest_dtype
 from zvnumba.format.manifests import Manifests
 from zvnumba.format.ragged import offsets_of, spans
 from zvnumba.format.schema import PATH_GEOMETRIES, Chunk
-from zvnumba.store.object_writer import ObjectWriter
-from zvnumba.store.writer import LevelWriter
+from zvnumba.model import Objects
+from zvnumba.store.write.object_writer import ObjectWriter
+from zvnumba.store.write.writer import LevelWriter
 
 _OBJECT, _PLACE, _FRAGMENT, _FIRST, _LAST = range(5)
 _BAND_REFERENCES = 1 << 17

@@ -21,12 +21,13 @@ from zvnumba.engine.topology import links, needs, sparsity
 from zvnumba.engine.topology.index import Bands, IndexOutput
 from zvnumba.engine.topology.work import batches, in_driver
 from zvnumba.errors import InputError, OptionError, require
-from zvnumba.files.source import Links, Objects, Source
 from zvnumba.format import arrays
 from zvnumba.format.links import MAX_WIDTH, narrowest_dtype
 from zvnumba.format.metadata import BRANCHES, Level, chunk_key
 from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES, Chunk, Column
-from zvnumba.store.writer import LevelWriter
+from zvnumba.inputs.source import Source
+from zvnumba.model import Links, Objects
+from zvnumba.store.write.writer import LevelWriter
 
 _FRAGMENTS, _ROWS, _POSITIONS = range(3)
 _TASK_BYTES = 8 << 20

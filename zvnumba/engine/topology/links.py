@@ -21,8 +21,8 @@ from zvnumba.engine.target import Target
 from zvnumba.engine.topology.work import in_driver
 from zvnumba.format.links import LinkFamily, LinkRecords
 from zvnumba.format.ragged import plain
-from zvnumba.store.cell_writer import CellBatch
-from zvnumba.store.writer import LevelWriter
+from zvnumba.store.write.cell_writer import CellBatch
+from zvnumba.store.write.writer import LevelWriter
 
 ROW_MASK = (1 << ROW_BITS) - 1
 POSITIONS, WITHIN, ACROSS = range(3)

@@ -14,7 +14,7 @@ from zvnumba.engine.job import Job
 from zvnumba.engine.tables import Table
 from zvnumba.engine.topology.stored import StoredChunk, StoredLevel
 from zvnumba.format.schema import PATH_GEOMETRIES
-from zvnumba.store.reader import LevelReader
+from zvnumba.store.read.reader import LevelReader
 
 Measures = tuple[np.ndarray, np.ndarray]
 """Lengths (objects,) and mean positions (objects, D)."""

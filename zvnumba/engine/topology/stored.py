@@ -16,7 +16,7 @@ from zvnumba.format.manifests import BLOCK
 from zvnumba.format.metadata import chunk_key
 from zvnumba.format.schema import Chunk
 from zvnumba.query.objects import ChunkSlots
-from zvnumba.store.reader import LevelReader
+from zvnumba.store.read.reader import LevelReader
 
 _TASK_VERTICES = 1_000_000
 _TASK_MANIFEST_BYTES = 64 << 20

@@ -26,7 +26,7 @@ from zvnumba.engine.topology.work import batches, group_numbers
 from zvnumba.errors import StoreError
 from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import PATH_GEOMETRIES
-from zvnumba.store.reader import LevelReader
+from zvnumba.store.read.reader import LevelReader
 
 _OBJECT, _FIRST, _LAST = range(3)
 _TASK_BYTES = 8 << 20

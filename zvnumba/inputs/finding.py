@@ -1,0 +1,179 @@
+"""From what users name (files, folders, globs, URLs) to the files to read, in a fixed order."""
+
+import glob
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from importlib import import_module
+from typing import Any
+
+from zvnumba.errors import InputError
+from zvnumba.inputs.source import Context
+from zvnumba.store.backends.backend import Backend
+from zvnumba.store.backends.locate import is_url, open_backend
+
+STORE = "store"
+LAS, TEXT, PLY, SWC = "las.reader", "text.reader", "ply.reader", "linked.swc"
+PARQUET, NPY, E57, TRX = "tables.parquet", "tables.npy", "tables.e57", "tracts.trx"
+READERS = {
+    **dict.fromkeys(("las", "laz"), LAS),
+    **dict.fromkeys(("csv", "tsv", "xyz", "pts", "txt"), TEXT),
+    **dict.fromkeys(("parquet", "pq"), PARQUET),
+    "npy": NPY,
+    "e57": E57,
+    "ply": PLY,
+    "trk": "tracts.trk",
+    "tck": "tracts.tck",
+    "trx": TRX,
+    "swc": SWC,
+    "obj": "linked.obj",
+    "stl": "linked.stl",
+}
+"""The module of this package that reads each suffix."""
+
+_GZIPPED = (TEXT, SWC, READERS["obj"])
+_WILDCARD = re.compile(r"[*?\[]")
+
+
+@dataclass(frozen=True)
+class Found:
+    """One input: `key` in `backend`, for the module `reader`. `size` is None for a folder."""
+
+    backend: Backend
+    key: str
+    name: str
+    reader: str
+    size: int | None = None
+
+
+def find(locations: Iterable[str | os.PathLike[str] | Backend], context: Context) -> list[Found]:
+    """Return the inputs in the order named; those of a folder or a glob sorted by path."""
+    unique: dict[str, Found] = {}
+    repeated = []
+    for location in locations:
+        for found in _expand(location, context):
+            place = f"{found.backend.url}/{found.key}"
+            place = os.path.realpath(place) if found.backend.is_local else place
+            if unique.setdefault(place, found) is not found:
+                repeated.append(found.name)
+    if repeated:
+        context.note(f"Named more than once, and read once: {listing(repeated)}.")
+    return list(unique.values())
+
+
+def load(module: str) -> Any:
+    """Import a module of this package, as late as may be: readers bring their libraries along."""
+    return import_module(f"zvnumba.inputs.{module}")
+
+
+def listing(names: list[str], most: int = 3) -> str:
+    """Return the first few names, and the number of the rest."""
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def _expand(location: str | os.PathLike[str] | Backend, context: Context) -> list[Found]:
+    whole = open_backend(location, context.storage_options)
+    backend, key = whole.parent()
+    name = whole.url if isinstance(location, Backend) else os.fsdecode(location)
+    if name.startswith(("http://", "https://")):
+        name = name.partition("?")[0]  # The query may be a signature.
+    if key and (size := backend.size(key)) is not None:
+        if (reader := _reader_of(key) or _sniff(backend, key)) is None:
+            suffixes = ", ".join(f".{suffix}" for suffix in sorted(READERS))
+            raise InputError(f"{name}: unknown file type. These can be read: {suffixes}.")
+        return [Found(backend, key, name, reader, size)]
+    if whole.size("zarr.json") is not None or whole.size(".zattrs") is not None:
+        return [Found(backend, key, name, STORE)]
+    if whole.can_list:
+        if _suffix(key) == "trx" and whole.size("header.json") is not None:
+            return [Found(backend, key, name, TRX)]
+        if os.path.isdir(whole.url) if whole.is_local else whole.children():
+            return _pick(_below(whole, name), name, context)
+        if _WILDCARD.search(name):
+            return _pick(list(_matches(name, whole, context)), name, context)
+    raise InputError(f"{name} does not exist.")
+
+
+def _below(folder: Backend, name: str) -> list[Found]:
+    """List a folder, but for hidden files and the insides of stores and unzipped TRX files."""
+    sizes = {key: size for key, size in folder.walk() if not re.search(r"(^|/)\.", key)}
+    ends = {key.rpartition("/")[::2] for key in sizes}
+    units = {
+        parent: TRX if last == "header.json" else ""
+        for parent, last in ends
+        if last == "zarr.json" or (last == "header.json" and _suffix(parent) == "trx")
+    }
+    found: dict[str, Found] = {}
+    for key, size in sizes.items():
+        parents = (key[:at] for at, letter in enumerate(key) if letter == "/")
+        unit = next((parent for parent in parents if parent in units), None)
+        if unit is None:
+            found[key] = Found(folder, key, _under(name, key), _reader_of(key) or "", size)
+        else:
+            found[unit] = Found(folder, unit, _under(name, unit), units[unit])
+    return [found[key] for key in sorted(found)]
+
+
+def _matches(pattern: str, whole: Backend, context: Context) -> Iterator[Found]:
+    if whole.is_local:
+        local = whole.url if is_url(pattern) else os.path.expanduser(pattern)
+        for path in sorted(glob.glob(local, recursive=True)):
+            if not os.path.isdir(path):
+                backend, key = open_backend(path).parent()
+                yield Found(backend, key, path, _reader_of(key) or "", backend.size(key))
+            elif "**" not in pattern:
+                yield from _expand(path, context)
+        return
+    steps = pattern.split("/")
+    fixed = max(next(i for i, step in enumerate(steps) if _WILDCARD.search(step)), 3)
+    root = "/".join(steps[:fixed])
+    for found in _below(open_backend(root, context.storage_options), root):
+        if _fits(found.key.split("/"), steps[fixed:]):
+            yield found
+
+
+def _fits(steps: list[str], pattern: list[str]) -> bool:
+    if not pattern or not steps:
+        return not pattern
+    if pattern[0] == "**":
+        return _fits(steps, pattern[1:]) or _fits(steps[1:], pattern)
+    return fnmatchcase(steps[0], pattern[0]) and _fits(steps[1:], pattern[1:])
+
+
+def _pick(listed: list[Found], name: str, context: Context) -> list[Found]:
+    """Set aside what lies beside the data: unknown types, and .txt beside any other type."""
+    data = [found for found in listed if found.reader]
+    data = [found for found in data if _suffix(found.key) != "txt"] or data
+    if not data:
+        among = f", only {listing([found.name for found in listed])}" if listed else ""
+        raise InputError(f"{name} holds or matches no file of a type that can be read{among}.")
+    kept = {id(found) for found in data}
+    if ignored := [found for found in listed if id(found) not in kept]:
+        kinds = Counter(_suffix(found.key) or "other" for found in ignored)
+        counts = ", ".join(f"{count:,} {kind}" for kind, count in sorted(kinds.items()))
+        context.note(f"Not taken as data ({counts}): {listing([f.name for f in ignored])}.")
+    return data
+
+
+def _under(folder: str, key: str) -> str:
+    return f"{folder.rstrip('/')}/{key}"
+
+
+def _suffix(key: str) -> str:
+    return os.path.splitext(key)[1][1:].lower()
+
+
+def _reader_of(key: str) -> str | None:
+    if _suffix(key) == "gz":
+        reader = READERS.get(_suffix(key[:-3]))
+        return reader if reader in _GZIPPED else None
+    return READERS.get(_suffix(key))
+
+
+def _sniff(backend: Backend, key: str) -> str | None:
+    """Know a scan by its signature, as download links often lack a suffix."""
+    return LAS if backend.get(key, 0, 4) == b"LASF" else None

@@ -1,0 +1,204 @@
+"""LAS 1.0 to 1.4, LAZ and COPC as a source of points.
+
+Every byte of a record lands in a column, and the provenance holds the rest of the file's form,
+so export can write the same records again. The header's bounds are never looked at.
+"""
+
+from base64 import b64encode
+from dataclasses import replace
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from zvnumba.errors import InputError
+from zvnumba.format.schema import Column, Schema
+from zvnumba.inputs.las import header as spec
+from zvnumba.inputs.las.crs import read_crs
+from zvnumba.inputs.las.header import Header, Record
+from zvnumba.inputs.las.points import DESCRIPTOR, FORMATS, Slot, integer_positions, record_slots
+from zvnumba.inputs.names import distinct
+from zvnumba.inputs.source import Context, Field, RecordLayout, Source
+from zvnumba.model import Batch
+from zvnumba.store.backends.backend import Backend
+
+if TYPE_CHECKING:
+    from zvnumba.inputs.las.laz import LazPoints
+
+_UNPACK_ROWS = 1 << 14
+"""Records unpacked at a time: few enough to stay in cache from one field to the next."""
+
+
+class LasSource(Source):
+    """One LAS, LAZ or COPC file."""
+
+    def __init__(self, backend: Backend, key: str, name: str, header: Header) -> None:
+        self.name, self.count = name, header.count
+        self._backend, self._key, self._start = backend, key, header.data_start
+        self._version = f"{backend.url}/{key} {backend.stamp(key)}"
+        self._laz: LazPoints | None = None
+        self._applied: frozenset[str] = frozenset()
+        fields = header.fields
+        point_format, size = int(fields["point_format"]) & 0x3F, int(fields["record_size"])
+        if point_format >= len(FORMATS):
+            raise InputError(f"{name} has point format {point_format}; 0 to 10 can be read.")
+        described = tuple(r.data for r in header.records if r.kind == spec.EXTRA_BYTES)
+        try:
+            self.slots, columns, places, extra = _describe(point_format, size, described)
+        except ValueError as error:
+            raise InputError(f"{name} is damaged: {error}.") from None
+        scales, offsets = tuple(fields["scales"].tolist()), tuple(fields["offsets"].tolist())
+        self.layout = self._layout = RecordLayout(size, scales, offsets, places)
+        self.resolution = tuple(abs(scale) for scale in scales)
+        crs, axes = read_crs(tuple(r for r in header.records if r.describes_crs))
+        provenance = {
+            "version": "{}.{}".format(*fields["version"]),
+            "point_format": point_format,
+            "scales": list(scales),
+            "offsets": list(offsets),
+            "global_encoding": int(fields["global_encoding"]),
+            "file_source_id": int(fields["file_source_id"]),
+            "guid": fields["guid"].tobytes().hex(),
+            "system": spec.text(fields["system"]),
+            "created": fields["created"].tolist(),
+            "extra_bytes": extra,
+            "records": [_as_json(r) for r in header.records if not _is_structure(r)],
+        }
+        self.schema = Schema(
+            "point_cloud", np.dtype("<f8"), axes, columns, crs=crs, provenance={"las": provenance}
+        )
+        if fields["point_format"] & spec.COMPRESSED_BIT:
+            self._laz = self._open_compressed(header)
+        self.rereadable = backend.is_local and self._laz is None
+
+    def read_records(self, start: int, stop: int, out: np.ndarray) -> None:
+        if self._laz is not None:
+            self._laz.read(start, stop, out)
+            return
+        at = self._start + start * self._layout.size
+        if len(out) and self._backend.read_into(self._key, at, out) < len(out):
+            raise InputError(f"{self.name} has shrunk or vanished since it was opened.")
+
+    def read(self, start: int, stop: int) -> Batch:
+        count, layout = stop - start, self._layout
+        records = np.empty((count, layout.size), np.uint8)
+        self.read_records(start, stop, records.reshape(-1))
+        positions = np.empty((count, 3))
+        values = {c.name: np.empty((count, *c.shape), c.dtype) for c in self.schema.columns}
+        for first in range(0, count, _UNPACK_ROWS):
+            rows = slice(first, first + _UNPACK_ROWS)
+            integers = integer_positions(records[rows])
+            for axis in range(3):
+                scaled = integers[:, axis] * layout.scale[axis]
+                np.add(scaled, layout.offset[axis], out=positions[rows, axis])
+            for slot in self.slots:
+                slot.unpack(records[rows], values[slot.column.name][rows])
+        for slot in self.slots:
+            if slot.column.name in self._applied and slot.scaling:
+                values[slot.column.name] *= slot.scaling[0]
+                values[slot.column.name] += slot.scaling[1]
+        return Batch(positions, values)
+
+    def apply_scaling(self, names: frozenset[str]) -> None:
+        """Give the extra fields `names` as float64 values rather than as stored numbers."""
+        self._applied = names & {slot.column.name for slot in self.slots if slot.scaling}
+        if self._applied:
+            columns = tuple(
+                replace(c, dtype=np.dtype("<f8"), label=False) if c.name in self._applied else c
+                for c in self.schema.columns
+            )
+            self.schema, self.layout = replace(self.schema, columns=columns), None
+
+    def breaks(self) -> np.ndarray | None:
+        return None if self._laz is None else self._laz.breaks()
+
+    def fingerprint(self) -> str:
+        return self._version
+
+    def _open_compressed(self, header: Header) -> "LazPoints | None":
+        from zvnumba.inputs.las.laz import LazPoints
+
+        vlr = next((r.data for r in header.records if r.kind == spec.LASZIP), None)
+        if vlr is None:
+            raise InputError(f"{self.name} is damaged: it is compressed but has no LASzip record.")
+        if self.count == 0 and header.data_end - header.data_start <= 16:
+            return None
+        points = LazPoints(
+            *(self._backend, self._key, self.name, self._version, vlr),
+            *(self.count, self._layout.size, header.data_start, header.data_end),
+        )
+        points.check()
+        return points
+
+
+def open(backend: Backend, key: str, name: str, context: Context) -> LasSource:
+    """Check a file's header against its size and return its points."""
+    size = backend.size(key)
+    if size is None:
+        raise InputError(f"{name} does not exist.")
+    header = spec.read_header(lambda at, length: backend.get(key, at, length) or b"", size, name)
+    source = LasSource(backend, key, name, header)
+    if not header.fields["point_format"] & spec.COMPRESSED_BIT:
+        _check_length(header, name, context)
+    if header.fields["global_encoding"] & (spec.INTERNAL_WAVEFORMS | spec.EXTERNAL_WAVEFORMS):
+        context.note(f"{name}: waveform samples are not kept; the fields that point to them are.")
+    elif large := sorted(set(header.oversized) - {"copc", "LAStools"}):
+        context.note(f"{name}: extended records over 1 MiB are not kept ({', '.join(large)}).")
+    return source
+
+
+def _check_length(header: Header, name: str, context: Context) -> None:
+    held, odd = divmod(header.data_end - header.data_start, int(header.fields["record_size"]))
+    counts = f"its header counts {header.count:,} points, but it holds {held:,}"
+    if held < header.count:
+        raise InputError(f"{name} is truncated: {counts}.")
+    if held > header.count and (odd == 0 or header.count == 0):
+        raise InputError(f"{name} is damaged: {counts}. Repair the count, so that none is lost.")
+    if held > header.count:
+        context.note(f"{name}: bytes that follow its {header.count:,} points are ignored.")
+
+
+def _is_structure(record: Record) -> bool:
+    """Tell records that only describe this file's own bytes and order of points."""
+    waveforms, spatial_index = ("LASF_Spec", 65535), ("LAStools", 30)
+    own = (spec.LASZIP, spec.EXTRA_BYTES, waveforms, spatial_index)
+    return record.user == "copc" or record.kind in own
+
+
+# The two caches let the tiles of a survey share these objects, in memory and in a pickle.
+@lru_cache(maxsize=256)
+def _as_json(record: Record) -> dict[str, Any]:
+    return record.to_json()
+
+
+@lru_cache(maxsize=64)
+def _describe(
+    point_format: int, size: int, described: tuple[bytes, ...]
+) -> tuple[tuple[Slot, ...], tuple[Column, ...], dict[str, Field], list[dict[str, Any]]]:
+    """Return a record's slots, their columns, their places, and the extra bytes as JSON."""
+    step = DESCRIPTOR.size
+    if any(len(data) % step for data in described):
+        raise ValueError(f"its extra-bytes record is not a multiple of {step} bytes long")
+    listed = [
+        (data[at : at + step], number)
+        for number, data in enumerate(described)
+        for at in range(0, len(data), step)
+    ]
+    found = record_slots(point_format, size, [descriptor for descriptor, _ in listed])
+    names = distinct([slot.column.name for slot in found], fold=str)
+    slots = tuple(
+        replace(slot, column=replace(slot.column, name=name))
+        for slot, name in zip(found, names, strict=True)
+    )
+    extra = [
+        _extra_as_json(slot, dict(listed)[slot.descriptor]) for slot in slots if slot.descriptor
+    ]
+    places = {slot.column.name: slot.field for slot in slots}
+    return slots, tuple(slot.column for slot in slots), places, extra
+
+
+def _extra_as_json(slot: Slot, record: int) -> dict[str, Any]:
+    entry: dict[str, Any] = {"name": slot.column.name, "record": record}
+    if slot.scaling and np.isfinite(slot.scaling).all():
+        entry["scales"], entry["offsets"] = map(list, slot.scaling)
+    return entry | {"descriptor": b64encode(slot.descriptor or b"").decode()}

@@ -1,0 +1,136 @@
+"""SWC neuron skeletons: each file is one object, named after it, with any number of roots.
+
+Nodes keep the file's order. Their ids, which may have gaps, are the attribute `node_id`.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from zvnumba.errors import InputError
+from zvnumba.inputs.arrays.links import IdIndex, parent_links
+from zvnumba.inputs.arrays.memory import array_source
+from zvnumba.inputs.linked.loaded import check_finite, check_fits
+from zvnumba.inputs.source import Context, Source
+from zvnumba.inputs.text.words import Words, decoded, split, text_size
+from zvnumba.model import Links, Objects
+from zvnumba.store.backends.backend import Backend
+
+File = tuple[Backend, str, str]
+
+_COLUMNS = 7
+_BYTES_PER_FILE_BYTE = 5
+_FILES_PER_TASK = 32
+_FIRST_NODE = re.compile(rb'(?:^|[\r\n])[ \t"]*[-+]?\d[^\r\n#]*[,;\s][^\r\n#]*')
+
+
+@dataclass(frozen=True)
+class _Neuron:
+    positions: np.ndarray
+    attributes: dict[str, np.ndarray]
+    links: np.ndarray
+    notes: list[str]
+
+
+def open_many(files: Sequence[File], context: Context) -> Source:
+    """Load `files`, each (backend, key, name), as objects 0, 1, ... of one skeleton source."""
+    name = files[0][2] if len(files) == 1 else f"the set of {len(files):,} SWC files"
+    size = sum(text_size(backend, key) for backend, key, _ in files)
+    check_fits(context, name, _BYTES_PER_FILE_BYTE * size)
+    tasks = [files[at : at + _FILES_PER_TASK] for at in range(0, len(files), _FILES_PER_TASK)]
+    neurons = list(chain.from_iterable(context.map(f"Reading {name}", _read_many, tasks)))
+    for note in chain.from_iterable(neuron.notes for neuron in neurons):
+        context.note(note)
+    counts = np.array([len(neuron.positions) for neuron in neurons])
+    shifts = np.repeat(np.cumsum(counts) - counts, [len(neuron.links) for neuron in neurons])
+    rows = np.concatenate([neuron.links for neuron in neurons]) + shifts[:, None]
+    attributes = {
+        key: np.concatenate(
+            [n.attributes.get(key, np.broadcast_to(np.nan, len(n.positions))) for n in neurons]
+        )
+        for key in max((neuron.attributes for neuron in neurons), key=len)
+    }
+    stems = [re.sub(r"(?i).*/|\.swc(\.gz)?$", "", key) for _, key, _ in files]
+    ids = np.arange(len(files))
+    return array_source(
+        np.concatenate([neuron.positions for neuron in neurons]),
+        attributes=attributes,
+        object_ids=np.repeat(ids, counts),
+        geometry="skeleton",
+        links=Links(rows),
+        objects=Objects(ids, {"name": np.array(stems)}),
+        name=name,
+    )
+
+
+def _read_many(files: Sequence[File]) -> list[_Neuron]:
+    return [_read(*file) for file in files]
+
+
+def _read(backend: Backend, key: str, name: str) -> _Neuron:
+    notes: list[str] = []
+    blocks, width = [], 0
+    for words in split(_with_spaces(decoded(backend, key, name, notes)), name):
+        lines = np.arange(len(words.firsts))
+        if not width and len(lines):
+            lines = lines[_is_header(words) :]
+            width = int(words.sizes[0])
+            words.integers(words.firsts[lines[:1]])  # A title must not set the number of columns.
+        blocks.append(_nodes(words, lines, max(width, _COLUMNS)))
+    filled = [block for block in blocks if len(block[0])] or blocks[:1]
+    numbers, whole, real = (np.concatenate(parts) for parts in zip(*filled, strict=True))
+    if not len(numbers):
+        notes.append(f"{name} holds no nodes.")
+
+    def where(row: int) -> str:
+        return f"{name}, line {numbers[row]}"
+
+    ids, types, above = whole.T
+    check_finite(real[:, :3], where)
+    if (large := types != types.astype(np.int32)).any():
+        raise InputError(f"{where(large.argmax())}: the type {types[large.argmax()]} is too large.")
+    # Some writers mark a root with 0, which is unambiguous only if no node has that id.
+    children = np.flatnonzero(above >= 0 if (ids == 0).any() else above > 0)
+    parents = np.full(len(ids), -1)
+    parents[children] = IdIndex(ids, where).rows(
+        above[children], lambda row: where(children[row]), "parent"
+    )
+    attributes = {"node_id": ids, "type": types.astype(np.int32), "radius": real[:, 3]}
+    attributes |= {f"column{at + 4}": real[:, at] for at in range(4, real.shape[1])}
+    return _Neuron(real[:, :3], attributes, parent_links(parents, where), notes)
+
+
+def _with_spaces(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Turn semicolons and quotes into spaces, and commas into spaces or decimal points.
+
+    Commas are decimal if the first node has all its columns without them.
+    """
+    first = next(chunks, b"")
+    node = _FIRST_NODE.search(first)
+    fields = node.group().replace(b";", b" ").split() if node else []
+    decimal = len(fields) >= _COLUMNS and not any(field.endswith(b",") for field in fields)
+    table = bytes.maketrans(b',;"', b".  " if decimal else b"   ")
+    return (chunk.translate(table) for chunk in chain([first], chunks))
+
+
+def _is_header(words: Words) -> bool:
+    """Tell whether the first line names the columns, in SWC's order, with no `#` before it."""
+    names = [words.word(word).lower() for word in range(min(words.sizes[0], _COLUMNS))]
+    return len(names) == _COLUMNS and names[2:5] == ["x", "y", "z"] and names[6].startswith("p")
+
+
+def _nodes(words: Words, lines: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
+    """Return line numbers; id, type and parent; and x, y, z, radius and any further columns."""
+    if (odd := words.sizes[lines] != width).any():
+        line = lines[odd.argmax()]
+        extra = f" and {width - _COLUMNS} more" if width > _COLUMNS else ""
+        raise InputError(
+            f"{words.where(line)}: expected {width} columns (id, type, x, y, z, radius, parent"
+            f"{extra}), not {words.sizes[line]}."
+        )
+    firsts = words.firsts[lines, None]
+    whole = words.integers(firsts + np.array([0, 1, 6]))
+    return words.numbers[lines], whole, words.floats(firsts + np.r_[2:6, _COLUMNS:width])

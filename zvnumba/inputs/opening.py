@@ -1,0 +1,141 @@
+"""Open whatever a user gives as input, as one source. A reader is imported when first needed."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import groupby
+from typing import Any, cast
+
+from zvnumba.errors import InputError, OptionError
+from zvnumba.inputs.finding import (
+    E57,
+    LAS,
+    NPY,
+    PARQUET,
+    PLY,
+    STORE,
+    SWC,
+    TEXT,
+    Found,
+    find,
+    listing,
+    load,
+)
+from zvnumba.inputs.joining.combine import JoinedSource
+from zvnumba.inputs.source import Context, Source
+from zvnumba.store.backends.backend import Backend
+
+OpenStore = Callable[[Backend, str, Context], Source]
+
+_LOCATION = str | os.PathLike | Backend
+_REMOTE_REQUESTS = 16
+_MEMORY = "arrays.memory"
+_TABLES = (_MEMORY, TEXT, PARQUET, NPY, PLY, E57)
+"""The readers that pick the columns of positions and object ids themselves."""
+
+
+def open_inputs(
+    inputs: Any,
+    context: Context,
+    *,
+    attributes: Sequence[str] | None = None,
+    edges: Any = None,
+    open_store: OpenStore | None = None,
+) -> Source:
+    """Return files, folders, globs, URLs, stores, arrays, tables or sources as one source.
+
+    `inputs` is one of these or a list of them. With `edges` they are the nodes of a graph.
+    `open_store` reads an input that is a Zarr Vectors store.
+    """
+    if edges is not None:
+        context = cast(Context, _EveryColumn(context))
+    parts: list[Source] = []
+    empty: list[str] = []
+    readers: set[str] = set()
+    for located, run in groupby(_items(inputs), lambda item: isinstance(item, _LOCATION)):
+        if located:
+            found = find(run, context)
+            readers.update(entry.reader for entry in found)
+            empty += [entry.name for entry in found if entry.size == 0]
+            parts += _open_found([entry for entry in found if entry.size != 0], context, open_store)
+        else:
+            readers.add(_MEMORY)
+            parts += [_open_object(item, context) for item in run]
+    empty += [part.name for part in parts if part.count == 0]
+    parts = [part for part in parts if part.count]
+    if not parts:
+        single = len(empty) == 1 and empty[0] != "the arrays"
+        verb = "is empty: it holds" if single else "are empty: they hold"
+        raise InputError(f"{listing(empty)} {verb} no points.")
+    if empty:
+        context.note(f"Empty, with no points to add: {listing(empty, 10)}.")
+    if readers.isdisjoint(_TABLES):
+        parts = _without_columns(parts, context)
+    if edges is not None:
+        nodes = parts[0] if len(parts) == 1 else JoinedSource(parts, context)
+        parts = [load("linked.graph_tables").open(nodes, edges, context)]
+    return JoinedSource(parts, context, [attributes] if isinstance(attributes, str) else attributes)
+
+
+def _without_columns(parts: list[Source], context: Context) -> list[Source]:
+    """Apply the options that name columns to inputs that are not tables, or refuse them."""
+    if context.position_columns:
+        raise OptionError(f"--position-columns is for tables, and {parts[0].name} is not one.")
+    if context.object_id is None:
+        return parts
+    for part in parts:
+        if part.schema.has_objects:
+            raise OptionError(f"--object-id: {part.name} has objects of its own.")
+    return [
+        load("joining.by_attribute").open(JoinedSource(parts, context), context.object_id, context)
+    ]
+
+
+class _EveryColumn:
+    """A context in which readers skip no column: edges may name nodes by one that is not kept."""
+
+    attributes = None
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+
+def _items(inputs: Any) -> list[Any]:
+    if not isinstance(inputs, list | tuple | set | Iterator):
+        return [inputs]
+    items = sorted(inputs, key=str) if isinstance(inputs, set) else list(inputs)
+    if not items:
+        raise InputError("No input was given.")
+    # A list of coordinate rows is one array, not many inputs.
+    is_row = isinstance(items[0], list | tuple) or getattr(items[0], "ndim", None) == 1
+    return [items] if is_row and not getattr(getattr(items[0], "dtype", 0), "names", 0) else items
+
+
+def _open_object(item: Any, context: Context) -> Source:
+    return item if isinstance(item, Source) else load(_MEMORY).open_object(item, context)
+
+
+def _open_found(found: list[Found], context: Context, open_store: OpenStore | None) -> list[Source]:
+    def open_one(entry: Found) -> Source:
+        if entry.reader != STORE:
+            return load(entry.reader).open(entry.backend, entry.key, entry.name, context)
+        if open_store is None:
+            raise OptionError(f"{entry.name} is a store, where a file is needed.")
+        return open_store(entry.backend.child(entry.key), entry.name, context)
+
+    parts: list[Source] = []
+    for (reader, local), run in groupby(found, lambda e: (e.reader, e.backend.is_local)):
+        if reader == SWC:
+            parts.append(load(SWC).open_many([(e.backend, e.key, e.name) for e in run], context))
+        elif reader == LAS and not local:
+            pool = ThreadPoolExecutor(_REMOTE_REQUESTS)
+            try:
+                parts += pool.map(open_one, run)
+            finally:
+                pool.shutdown(cancel_futures=True)
+        else:
+            parts += map(open_one, run)
+    return parts

@@ -1,0 +1,1 @@
+"""Read a store of any generation through one model."""

@@ -1,0 +1,195 @@
+"""Read what a level holds for each chunk: positions, fragments and the attributes of both."""
+
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from zvnumba.errors import OptionError, StoreError, UnsupportedError
+from zvnumba.format import draco, fragments
+from zvnumba.format.fields import located, parse_dtype
+from zvnumba.format.fragments import FragmentIndex
+from zvnumba.format.metadata import Level, Root
+from zvnumba.format.schema import Chunk, Column
+from zvnumba.store.backends.backend import Backend
+from zvnumba.store.cells import StoredCells
+from zvnumba.store.folder import StoredFolder
+from zvnumba.store.zarr_v3.codecs import Encoding
+
+
+class VertexReader:
+    """The vertices of the level that `meta` describes.
+
+    `into` names a buffer of the calling thread: the result may lie in it, and then holds until the
+    name is used again. Without it, results are the caller's own.
+    """
+
+    def __init__(self, backend: Backend, root: Root, meta: Level) -> None:
+        self.backend, self.root, self.meta = backend, root, meta
+        self.folder = StoredFolder(backend, root, meta)
+
+    def cells(self, path: str) -> StoredCells:
+        """Return the array of cells at `path` in the level, such as `vertex_attributes/x`."""
+        return self.folder.cells(path)
+
+    @cached_property
+    def _vertices(self) -> StoredCells | None:
+        """None for a level that was declared but never filled."""
+        return (
+            self.cells("vertices") if self.meta.vertex_count else self.folder.find_cells("vertices")
+        )
+
+    @cached_property
+    def chunks(self) -> list[Chunk]:
+        """The chunks that hold vertices, ascending."""
+        chunks = sorted(self._vertices.occupied) if self._vertices else []
+        if self.meta.vertex_count and not chunks:
+            raise StoreError(
+                f"{self.cells('vertices').place()} has no cells, "
+                f"but the level claims {self.meta.vertex_count} vertices"
+            )
+        return chunks
+
+    @cached_property
+    def is_draco(self) -> bool:
+        with self.folder.at("vertices"):
+            name = self._vertices.block.text("encoding", "raw") if self._vertices else "raw"
+            if name not in ("raw", "draco"):
+                raise UnsupportedError(f"the vertex encoding {name[:80]!r} is not supported")
+        return bool(name == "draco")
+
+    @cached_property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of positions."""
+        with self.folder.at("vertices"):
+            dtype = parse_dtype(
+                self._vertices.block.text("dtype", "f4") if self._vertices else "f4"
+            )
+            if dtype.kind not in "iuf":
+                raise StoreError(f"positions cannot be {dtype}")
+        return dtype
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        """The closest to how this level is stored that zvnumba can write."""
+        if self._vertices is None:
+            return Encoding()
+        with self.folder.at("vertices"):
+            codecs, shard = self._vertices.storage()
+        settings = {codec["name"]: codec["configuration"] for codec in codecs[1:]}
+        settings.pop("crc32c", None)
+        blosc = settings.get("blosc", {})
+        name = "lz4" if blosc.get("cname") == "lz4" else "zstd" if settings else "none"
+        return Encoding(name, shard)
+
+    @cached_property
+    def stored_columns(self) -> tuple[Column, ...]:
+        """The vertex attributes that have an array."""
+        return self._columns("vertex_attributes")
+
+    @cached_property
+    def fragment_columns(self) -> tuple[Column, ...]:
+        return self._columns("fragment_attributes")
+
+    def _columns(self, folder: str) -> tuple[Column, ...]:
+        count = self.count if folder == "vertex_attributes" else self.fragment_count
+        names = self.folder.names(folder)
+        return tuple(self.folder.column(name, f"{folder}/{name}", count) for name in names)
+
+    @cached_property
+    def _class_column(self) -> tuple[Column, np.ndarray] | None:
+        """The attribute by which the level is chunked, if only the chunks tell it; its values."""
+        name, given = self.meta.chunk_attribute_name, self.meta.chunk_attribute_values
+        if name is None or not given or any(name == c.name for c in self.stored_columns):
+            return None
+        if all(isinstance(value, str) for value in given):
+            names, codes = np.unique(given, return_inverse=True)
+            codes = codes.astype(np.min_scalar_type(len(names)))
+            return Column(name, codes.dtype, categories=tuple(names.tolist())), codes
+        values = np.array(given) if all(isinstance(v, int | float) for v in given) else None
+        if values is None or values.dtype.kind not in "biuf":
+            raise StoreError(f"{self.backend.url}: 'chunk_attribute_values' are of mixed types")
+        return Column(name, values.dtype, label=True), values
+
+    def count(self, chunk: Chunk) -> int:
+        """Return the number of vertices in a chunk; where possible from a file's first bytes."""
+        if self.is_draco:
+            return len(self.positions(chunk))
+        cells = self.cells("vertices")
+        count, rest = divmod(cells.size(chunk), self.dtype.itemsize * self.root.ndim)
+        if rest:
+            raise StoreError(f"{cells.place(chunk)}: the cell ends inside a row")
+        return count
+
+    def positions(self, chunk: Chunk, into: str | None = None) -> np.ndarray:
+        """Return a chunk's (N, D) positions."""
+        if self.is_draco:
+            return self.draco(chunk)[0]
+        ndim = self.root.ndim
+        positions = self.folder.rows("vertices", chunk, self.dtype, (ndim,), into)
+        # A blob that has lost its file reads as zeros, which only one chunk can hold.
+        suspect = self.folder.has_blobs and len(positions) and any(chunk[-ndim:])
+        if suspect and not (positions[0].any() or positions.any()):
+            raise StoreError(f"{self.cells('vertices').place(chunk)}: the data is missing")
+        return positions
+
+    def draco(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+        """Return the positions and the faces in a chunk's Draco stream."""
+        payload = self.folder.payload("vertices", chunk, "draco")
+        with located(self.cells("vertices").place(chunk)):
+            positions, faces = draco.decode(payload)
+            if self.root.ndim != 3:
+                raise StoreError(f"Draco holds three dimensions, not {self.root.ndim}")
+        if not draco.keeps_order(payload) and (len(self.chunks) > 1 or self._has_attributes):
+            warnings.warn(
+                f"{self.backend.url}: its writer let Draco reorder the vertices, so attributes and "
+                "faces across chunks may belong to other vertices than they should.",
+                stacklevel=1,
+            )
+        return positions.astype(self.dtype, copy=False), faces
+
+    @cached_property
+    def _has_attributes(self) -> bool:
+        return bool(self.folder.names("vertex_attributes"))
+
+    def attribute(
+        self, name: str, chunk: Chunk, into: str | None = None, *, rows: int | None = None
+    ) -> np.ndarray:
+        """Return a vertex attribute of a chunk; with `rows`, raise unless it has that many."""
+        if self._class_column and self._class_column[0].name == name:
+            values = self._class_column[1]
+            if not 0 <= chunk[0] < len(values):
+                place = self.cells("vertices").place(chunk)
+                raise StoreError(f"{place}: there are only {len(values)} values of {name!r}")
+            return np.full(self.count(chunk) if rows is None else rows, values[chunk[0]])
+        column = _named(self.stored_columns, name)
+        path = f"vertex_attributes/{name}"
+        return self.folder.rows(path, chunk, column.dtype, column.shape, into, rows)
+
+    def fragments(self, chunk: Chunk, rows: int | None = None) -> FragmentIndex:
+        """Return a chunk's fragments, checked to lie within its `rows` vertices."""
+        rows = self.count(chunk) if rows is None else rows
+        payload = self.folder.payload("vertex_fragments", chunk, "fragment index")
+        with located(self.cells("vertex_fragments").place(chunk)):
+            return fragments.decode(payload, rows)
+
+    def fragment_count(self, chunk: Chunk) -> int:
+        payload = self.folder.payload("vertex_fragments", chunk, "fragment index")
+        with located(self.cells("vertex_fragments").place(chunk)):
+            return fragments.count(payload)
+
+    def fragment_attribute(self, name: str, chunk: Chunk, *, rows: int | None = None) -> np.ndarray:
+        """Return a row per fragment of the chunk; with `rows`, raise unless there are that many."""
+        column = _named(self.fragment_columns, name)
+        path = f"fragment_attributes/{name}"
+        return self.folder.rows(path, chunk, column.dtype, column.shape, None, rows)
+
+
+def _named(columns: Sequence[Column], name: str) -> Column:
+    for column in columns:
+        if column.name == name:
+            return column
+    known = ", ".join(column.name for column in columns) or "none"
+    raise OptionError(f"There is no attribute {name!r}; this level has {known}.")

@@ -1,0 +1,100 @@
+"""Write a store of any generation: cells from parallel tasks, then the nodes above them.
+
+The order is cells, each array's node, the level's node, the root. Every step may be repeated, and
+the bytes depend on neither the tasks nor the store's location.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from zvnumba.format.generations import DIALECTS
+from zvnumba.format.links import LinkFamily, LinkRecords
+from zvnumba.format.metadata import Level, Root, chunk_multiple
+from zvnumba.format.schema import Column
+from zvnumba.store.backends.backend import Backend
+from zvnumba.store.folder import CONTENTS, Folder
+from zvnumba.store.write import link_writer
+from zvnumba.store.write.cell_writer import CellBatch, CellWriter
+from zvnumba.store.write.object_writer import ObjectWriter
+from zvnumba.store.zarr_v3 import nodes
+
+_ATTRIBUTE_FOLDERS = (
+    "vertex_attributes",
+    "fragment_attributes",
+    "object_attributes",
+    "group_attributes",
+)
+
+
+def write_root(backend: Backend, root: Root, levels: Sequence[Level]) -> None:
+    """Write the root node, listing `levels`. Attributes that `root` was read with are kept."""
+    attributes = DIALECTS[root.generation].root_attributes(root, levels)
+    nodes.write_node(backend, "", nodes.group_node(attributes))
+
+
+class LevelWriter(CellWriter):
+    """Writes a whole level: its cells, its links, its objects and then its node."""
+
+    def link_family(
+        self,
+        width: int,
+        *,
+        delta: int = 0,
+        target_chunk_shape: Sequence[float] | None = None,
+        dtype: DTypeLike = np.int64,
+        columns: Sequence[Column] = (),
+        directed: bool = False,
+        embedded: bool = False,
+    ) -> LinkFamily:
+        """Describe the links of `width` endpoints from this level to level `index + delta`.
+
+        A link's direction or winding is kept whether or not the family is `directed`, which only
+        files it under its first endpoint. With `embedded`, faces within a chunk are left to
+        `put_draco`.
+        """
+        shapes = (self.chunk_shape, tuple(target_chunk_shape or self.chunk_shape))
+        if self.has_blobs:
+            # 0.7 does not anchor chunks of other levels, and its reference reads only int64 rows.
+            shapes, dtype = (self.root.chunk_shape,) * 2, np.int64
+        own, target = (chunk_multiple(self.root, shape, len(self.origin)) for shape in shapes)
+        return LinkFamily(
+            *(delta, width, own, target, np.dtype(dtype), tuple(columns)),
+            directed=directed or delta != 0,
+            parent_first=directed and delta == 0 and self.root.geometry == "skeleton",
+            embedded=embedded,
+        )
+
+    def put_links(self, out: CellBatch, family: LinkFamily, records: LinkRecords) -> np.ndarray:
+        """Store links with their attributes; return an int64 receipt for `finish_links`.
+
+        Each goes under the chunk that `links.file_links` gives it, which must be this task's.
+        Links between the same chunks must come in one call. Receipts may be concatenated.
+        """
+        return link_writer.put(out, family, records)
+
+    def finish_links(self, family: LinkFamily, receipts: Iterable[np.ndarray]) -> int:
+        """Write a family's nodes, given what every `put_links` returned; return its link count."""
+        return link_writer.finish(self, family, receipts)
+
+    def objects(self, ids: np.ndarray) -> ObjectWriter:
+        """Return the writer of the object index, for all the level's objects in ascending `ids`."""
+        folder = Folder(self.backend, self.root, self.index)
+        return ObjectWriter(folder, self.encoding, len(self.origin), ids)
+
+    def finish(self, level: Level) -> None:
+        """Write the level's node, after all else in it. Attributes are later read in the order in
+        which this writer finished them.
+        """
+        present, contents = self.children(""), {}
+        for folder in set(_ATTRIBUTE_FOLDERS).intersection(present):
+            found = self.children(folder)
+            ordered = (path.partition("/") for path in self._finished)
+            first = [name for head, _, name in ordered if head == folder and name in found]
+            contents[folder] = list(dict.fromkeys([*first, *found]))
+            self.write_group(folder)
+        level = replace(level, arrays_present=tuple(present), own=level.own | {CONTENTS: contents})
+        attributes = self.dialect.level_attributes(self.root, level)
+        nodes.write_node(self.backend, self.key(""), nodes.group_node(attributes))

@@ -1,0 +1,1 @@
+"""Zarr v3 itself: nodes, arrays, codecs and shards."""
