@@ -14,9 +14,9 @@ from zvnumba.format import arrays, fragments, links
 from zvnumba.format.manifests import BLOCK, Manifests
 from zvnumba.format.metadata import GENERATIONS, Level, Root
 from zvnumba.format.schema import Column, default_axes
-from zvnumba.store import cells
 from zvnumba.store.backends.local import LocalBackend
 from zvnumba.store.read.reader import StoreReader
+from zvnumba.store.write import sinks
 from zvnumba.store.write.writer import LevelWriter, write_root
 from zvnumba.store.zarr_v3 import nodes
 from zvnumba.store.zarr_v3.codecs import Encoding
@@ -122,7 +122,7 @@ def test_links_keep_direction_and_attributes(tmp_path, generation, geometry, wid
 
 
 def test_the_blob_of_crossing_links_depends_on_no_order_or_repeat(tmp_path, monkeypatch):
-    monkeypatch.setattr(cells, "_LONG_BLOB_CHUNK", 1000)
+    monkeypatch.setattr(sinks, "_LONG_BLOB_CHUNK", 1000)
     for name, chunks in (("a", CHUNKS), ("b", CHUNKS[::-1])):
         writer = start(tmp_path / name, "0.7")
         family = writer.link_family(2, columns=[OWNER])

@@ -1,4 +1,4 @@
-"""One cell per chunk, in the two ways that generations lay cells out.
+"""Read one cell per chunk, in the two ways that generations lay cells out.
 
 From 0.9 on, an array of cells is one Zarr array of byte strings over the chunk grid. In 0.7 it is
 a group with one uint8 array, a *blob*, per chunk. Payloads are the same in both.
@@ -7,7 +7,6 @@ a group with one uint8 array, a *blob*, per chunk. Payloads are the same in both
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
-from itertools import chain
 from math import prod
 from typing import Any
 
@@ -20,13 +19,11 @@ from zvnumba.format.generations import Dialect, refuse_features
 from zvnumba.format.metadata import Grid, chunk_key, parse_chunk_key
 from zvnumba.format.ragged import as_bytes
 from zvnumba.format.schema import Chunk
-from zvnumba.store.backends.backend import Backend, Bytes
-from zvnumba.store.zarr_v3 import codecs, nodes, shards
-from zvnumba.store.zarr_v3.codecs import Encoding
-from zvnumba.store.zarr_v3.zarr_array import VLEN_TYPE, ZarrArray
+from zvnumba.store.backends.backend import Backend
+from zvnumba.store.zarr_v3 import nodes, shards
+from zvnumba.store.zarr_v3.zarr_array import ZarrArray
 
 _PACKED = "__shard_"
-_LONG_BLOB_CHUNK = 1 << 23
 
 
 class StoredCells(ABC):
@@ -192,103 +189,3 @@ def read_blob(backend: Backend, path: str, into: str | None = None) -> np.ndarra
         if data is not None and len(data) == array.shape[0] * array.dtype.itemsize:
             return data
     return as_bytes(array.read())
-
-
-def blob_node(size: int, compression: list[dict[str, Any]], chunk: int = 0) -> dict[str, Any]:
-    """Return the node of a blob of `size` bytes, in one Zarr chunk unless `chunk` is given."""
-    steps = [{"name": "bytes"}, *compression]
-    return nodes.array_node([size], [chunk or max(size, 1)], "uint8", 0, steps)
-
-
-def write_blob(
-    backend: Backend, path: str, payload: np.ndarray, encoding: Encoding, typesize: int
-) -> None:
-    if payload.nbytes:
-        backend.put(f"{path}/c/0", encoding.compress(as_bytes(payload), typesize), atomic=False)
-    node = blob_node(payload.nbytes, encoding.codecs(typesize))
-    nodes.write_node(backend, path, node, atomic=False)
-
-
-def write_long_blob(
-    backend: Backend,
-    path: str,
-    parts: Iterable[bytes],
-    size: int,
-    encoding: Encoding,
-    typesize: int,
-) -> None:
-    """Write `parts`, `size` bytes in all, as a blob of several Zarr chunks, one at a time."""
-    step, held, number = min(size, _LONG_BLOB_CHUNK), bytearray(), 0
-    for part in chain(parts, [bytes(-size % step)]):
-        held += part
-        while len(held) >= step:
-            data = encoding.compress(as_bytes(held[:step]), typesize)
-            backend.put(f"{path}/c/{number}", data, atomic=False)
-            del held[:step]
-            number += 1
-    nodes.write_node(backend, path, blob_node(size, encoding.codecs(typesize), step))
-
-
-class CellSink(ABC):
-    """Writes cells and the nodes above them. `flush` ends a batch."""
-
-    def __init__(self, backend: Backend, grid: Grid, encoding: Encoding, dialect: Dialect) -> None:
-        self.backend, self.grid, self.encoding, self.dialect = backend, grid, encoding, dialect
-
-    @abstractmethod
-    def put(self, path: str, chunk: Chunk, payload: np.ndarray, typesize: int) -> None: ...
-
-    @abstractmethod
-    def flush(self) -> None: ...
-
-    @abstractmethod
-    def node(self, block: dict[str, Any], chunks: Iterable[Chunk], typesize: int) -> dict[str, Any]:
-        """Return the node of an array whose cells are `chunks`."""
-
-
-class GridSink(CellSink):
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._shards: dict[str, dict[int, bytes]] = {}
-        self._homes: dict[Chunk, tuple[str, int]] = {}
-
-    def put(self, path: str, chunk: Chunk, payload: np.ndarray, typesize: int) -> None:
-        if chunk not in self._homes:
-            index, slot = self.grid.index(chunk), 0
-            if self.encoding.shard:
-                index, slot = shards.locate(index, self.encoding.shard)
-            self._homes[chunk] = nodes.join("c", *index), slot
-        file, slot = self._homes[chunk]
-        data: Bytes = self.encoding.compress(vlen.frame_cell(payload), typesize)
-        if self.encoding.shard is None:
-            self.backend.put(f"{path}/{file}", data, atomic=False)
-        else:
-            self._shards.setdefault(f"{path}/{file}", {})[slot] = bytes(data)
-
-    def flush(self) -> None:
-        while self._shards and self.encoding.shard:
-            key, cells = self._shards.popitem()
-            self.backend.put_parts(key, shards.assemble(cells, self.encoding.shard))
-
-    def node(self, block: dict[str, Any], chunks: Iterable[Chunk], typesize: int) -> dict[str, Any]:
-        block = block | {"nonempty_chunks": sorted({chunk_key(chunk) for chunk in chunks})}
-        if any(self.grid.origin):
-            block["chunk_grid_origin"] = list(self.grid.origin)
-        rank, shard = len(self.grid.shape), self.encoding.shard
-        steps = [codecs.VLEN_BYTES, *self.encoding.codecs(typesize)]
-        steps = [shards.describe(steps, rank)] if shard else steps
-        attributes = self.dialect.wrap(block)
-        return nodes.array_node(
-            self.grid.shape, shard or (1,) * rank, VLEN_TYPE, "", steps, attributes
-        )
-
-
-class BlobSink(CellSink):
-    def put(self, path: str, chunk: Chunk, payload: np.ndarray, typesize: int) -> None:
-        write_blob(self.backend, f"{path}/{chunk_key(chunk)}", payload, self.encoding, typesize)
-
-    def flush(self) -> None:
-        """Every blob is whole when `put` returns."""
-
-    def node(self, block: dict[str, Any], chunks: Iterable[Chunk], typesize: int) -> dict[str, Any]:
-        return nodes.group_node(self.dialect.wrap(block))

@@ -12,8 +12,8 @@ from zvnumba.format.fields import located
 from zvnumba.format.metadata import Grid, Root, chunk_key
 from zvnumba.format.schema import Chunk
 from zvnumba.store.backends.backend import Backend
-from zvnumba.store.cells import BlobSink, CellSink, GridSink
 from zvnumba.store.folder import Folder
+from zvnumba.store.write.sinks import BlobSink, CellSink, GridSink
 from zvnumba.store.zarr_v3 import nodes
 from zvnumba.store.zarr_v3.codecs import Encoding
 

@@ -17,9 +17,9 @@ from zvnumba.format.links import LinkCell, LinkFamily, LinkRecords, Offsets, sig
 from zvnumba.format.metadata import OWN_KEY, chunk_key
 from zvnumba.format.ragged import as_bytes
 from zvnumba.format.schema import LINKED_GEOMETRIES, Chunk
-from zvnumba.store.cells import write_long_blob
 from zvnumba.store.folder import CONTENTS
 from zvnumba.store.write.cell_writer import CellBatch, CellWriter
+from zvnumba.store.write.sinks import write_long_blob
 from zvnumba.store.zarr_v3 import nodes
 
 Counts = dict[Offsets, dict[Chunk, int]]

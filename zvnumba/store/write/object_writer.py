@@ -15,8 +15,8 @@ from zvnumba.format import manifests, vlen
 from zvnumba.format.arrays import absent_value, check_name
 from zvnumba.format.manifests import BLOCK, Manifests
 from zvnumba.format.ragged import as_bytes, offsets_of, plain
-from zvnumba.store.cells import write_blob
 from zvnumba.store.folder import Folder
+from zvnumba.store.write.sinks import write_blob
 from zvnumba.store.zarr_v3 import codecs, nodes
 from zvnumba.store.zarr_v3.codecs import Encoding
 from zvnumba.store.zarr_v3.zarr_array import VLEN_TYPE
