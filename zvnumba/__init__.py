@@ -9,7 +9,7 @@ from types import ModuleType
 
 from zvnumba._version import __version__
 
-_HOMES = {
+_NAMES_BY_MODULE = {
     "errors": "ZVError InputError OptionError StoreError UnsupportedError ResourceError",
     "api.build": "build write_points BuildResult LevelSummary Plan",
     "api.coarsen": "build_pyramid coarsen_level",
@@ -24,20 +24,20 @@ _HOMES = {
     "api.export": "export ExportResult",
     "api.preview": "preview PreviewResult",
 }
-_HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
-__all__ = ["__version__", *_HOME_OF]
+_MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
+__all__ = ["__version__", *_MODULE_OF]
 
 
 class _Package(ModuleType):
     def __getattr__(self, name: str) -> object:
         """Import on first use, so that `--help` loads no Numba, Dask or Zarr."""
-        if name not in _HOME_OF:
+        if name not in _MODULE_OF:
             raise AttributeError(f"module 'zvnumba' has no attribute {name!r}")
-        return getattr(import_module(f"zvnumba.{_HOME_OF[name]}"), name)
+        return getattr(import_module(f"zvnumba.{_MODULE_OF[name]}"), name)
 
     def __setattr__(self, name: str, value: object) -> None:
         """Keep a subpackage, such as `validate`, from hiding the function of its name."""
-        if name not in _HOME_OF or not isinstance(value, ModuleType):
+        if name not in _MODULE_OF or not isinstance(value, ModuleType):
             super().__setattr__(name, value)
 
     def __dir__(self) -> list[str]:

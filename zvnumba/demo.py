@@ -101,7 +101,7 @@ class _Village:
         self.rng = np.random.default_rng(seed)
         self.parts: list[tuple[np.ndarray, ...]] = []
         self.boxes: list[_Box] = []
-        # Four cells a metre: what the sun does not reach, what a roof hides, what leaves cover.
+        # Maps of four pixels a metre: what lies in shadow, under a roof and under leaves.
         self.shadow, self.roofed, self.leafy = np.zeros((3, int(WIDTH * 4), int(DEPTH * 4)), bool)
 
     def add(
@@ -116,9 +116,10 @@ class _Village:
         self.parts.append((points[inside], colors[inside], kinds[inside], echoes[inside]))
 
     def cast_shadow(self, x: np.ndarray, y: np.ndarray, height: np.ndarray) -> None:
-        self.shadow[self.cells(x - height * _SUN[0] / _SUN[2], y - height * _SUN[1] / _SUN[2])] = 1
+        east, north, up = _SUN
+        self.shadow[self.pixels(x - height * east / up, y - height * north / up)] = True
 
-    def cells(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def pixels(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         columns, rows = self.shadow.shape
         return (4 * x).astype(int).clip(0, columns - 1), (4 * y).astype(int).clip(0, rows - 1)
 
@@ -137,7 +138,7 @@ class _Village:
         self.add((x, y, base + top), _lit(roof, -slopes[0], -slopes[1], 0.01), kind)
         self.cast_shadow(x, y, top)
         u, v = np.mgrid[-box.length : box.length : 0.15, -box.width : box.width : 0.15]
-        self.roofed[self.cells(*box.world(u, v))] = True
+        self.roofed[self.pixels(*box.world(u, v))] = True
 
         count = int(4 * (box.length + box.width) * box.ridge * 9)
         along, side = rng.uniform(-1, 1, count), rng.choice([-1.0, 1.0], count)
@@ -192,12 +193,12 @@ class _Village:
             leaves = rng.choice(_LEAVES, p=(0.3, 0.27, 0.22, 0.15, 0.06))
         east, north = np.array([np.cos(turn), np.sin(turn)]) * out * radius * (1 - depth)
         color = _lit(leaves, east / radius, north / radius, up) * (1.1 - depth[:, None])
-        number = 1 + (depth > 0.15) + (depth > 0.35)
+        number = np.select([depth > 0.35, depth > 0.15], [3, 2], default=1)
         returns = np.column_stack([number, number + rng.integers(0, 2, count)])
         kind = _TREE if height > 4 else _SHRUB
         self.add((x + east, y + north, base + height * rise), color, kind, returns)
         self.cast_shadow(x + east, y + north, height * rise)
-        self.leafy[self.cells(x + east, y + north)] = True
+        self.leafy[self.pixels(x + east, y + north)] = True
         trunk = rng.normal((x, y, 0), 0.1, (int(6 * height), 3))
         trunk[:, 2] = base + rng.uniform(0, 0.5 * height, len(trunk))
         self.add(trunk.T, (92, 70, 52), kind, (2, 3))
@@ -208,7 +209,12 @@ class _Village:
         for x, y in sites + rng.uniform(-2.4, 2.4, sites.shape):
             wooded = _terrain(x, y) + 3 * _waves(x, y, 40, 2) > 12
             bank = abs(x - _river(y)) < 17
-            chance = 0.85 if wooded else 0.4 if bank else 0 if _is_field(x, y) else 0.17
+            if wooded:
+                chance = 0.85
+            elif bank:
+                chance = 0.4
+            else:
+                chance = 0 if _is_field(x, y) else 0.17
             height = rng.uniform(10, 19) if wooded else rng.uniform(2.5, 13)
             conifer = bool(rng.random() < (0.6 if wooded else 0.08))
             radius = 0.8 + height * (0.14 if conifer else 0.27)
@@ -233,7 +239,7 @@ class _Village:
         rng, spacing = self.rng, PULSES_PER_SQUARE_METRE**-0.5
         pulses = np.mgrid[0:WIDTH:spacing, 0:DEPTH:spacing].reshape(2, -1)
         x, y = pulses + rng.uniform(0, spacing, pulses.shape)
-        x, y = (values[~self.roofed[self.cells(x, y)]] for values in (x, y))
+        x, y = (values[~self.roofed[self.pixels(x, y)]] for values in (x, y))
         z = _terrain(x, y)
         dry = (0.5 + 0.35 * _waves(x, y, 45, 3) + 0.15 * _waves(x, y, 6, 4)).clip(0, 1)[:, None]
         color = (1 - dry) * (98, 146, 70) + dry * (156, 174, 92)
@@ -243,7 +249,7 @@ class _Village:
         crop = np.take(_CROPS, ((x + 0.2 * y) // 26).astype(int), axis=0, mode="wrap")
         furrows = np.sin((x + 0.2 * y) * 3.5)
         color[field] = (crop * (1 + 0.07 * furrows[:, None]))[field]
-        z += field * 0.06 * furrows
+        z[field] += 0.06 * furrows[field]
         color[z < _WATER_LEVEL + 0.6] = (186, 174, 138)
         color = _lit(color, z - _terrain(x + 1, y), z - _terrain(x, y + 1), 1)
 
@@ -264,8 +270,8 @@ class _Village:
         z[deck] += (3.2 * np.exp(-(((x - _river(y)) / 8) ** 2)) + span)[deck]
         kind[deck] = _BRIDGE
 
-        color[self.shadow[self.cells(x, y)]] *= (0.62, 0.66, 0.74)
-        returns = np.where(self.leafy[self.cells(x, y)], rng.integers(2, 4, len(x)), 1)
+        color[self.shadow[self.pixels(x, y)]] *= (0.62, 0.66, 0.74)
+        returns = np.where(self.leafy[self.pixels(x, y)], rng.integers(2, 4, len(x)), 1)
         self.add((x, y, rng.normal(z, 0.015)), color, kind, np.column_stack([returns, returns]))
 
 

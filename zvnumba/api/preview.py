@@ -57,7 +57,9 @@ def preview(
         raise OptionError("--sheet draws every level, so it does not go with --level.")
     reader = open_reader(store, storage_options)
     with new_file(path, overwrite, storage_options) as temporary:
-        picture = draw(reader, level, bbox, color, view, size, sheet)
+        picture = draw(
+            reader, level=level, bbox=bbox, color=color, view=view, size=size, sheet=sheet
+        )
         picture.image.save(temporary, "PNG")
     return PreviewResult(
         os.fspath(path), picture.levels, picture.color, picture.view, picture.notes

@@ -5,32 +5,40 @@ import json
 import os
 import re
 import sys
-from importlib import import_module
 from itertools import zip_longest
 from typing import NoReturn
 
 import click
 
 from zvnumba._version import __version__
+from zvnumba.cli import build, coarsen, demo, export, info, migrate, preview, validate
 from zvnumba.errors import OptionError, ZVError
 
-COMMANDS = ("demo", "build", "coarsen", "validate", "info", "export", "preview", "migrate")
+COMMANDS = {
+    "demo": demo.command,
+    "build": build.command,
+    "coarsen": coarsen.command,
+    "validate": validate.command,
+    "info": info.command,
+    "export": export.command,
+    "preview": preview.command,
+    "migrate": migrate.command,
+}
 _NUMBERS = re.compile(r"[-+]?(\d|\.\d|inf)[-+\d.,einf]*", re.IGNORECASE)
 _BARE = ("--shard", "--draco")
-_INTERRUPTED = 130
+_FAILED, _WRONG_USAGE, _INTERRUPTED = 1, 2, 130
 
 
 class _Commands(click.Group):
-    """Imports a command's module when it is asked for."""
+    """Lists the commands in the order of their use, not of the alphabet."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
-    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
-        return import_module(f"zvnumba.cli.{name}").command if name in COMMANDS else None
 
-
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands, commands=COMMANDS, context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, message="zvnumba %(version)s")
 def app() -> None:
     """Write, coarsen, read and validate Zarr Vectors stores."""
@@ -57,15 +65,18 @@ def _close_bare(arguments: list[str]) -> list[str]:
 
 def main(arguments: list[str]) -> NoReturn:
     """Run a command. Exits with 0 when done, 1 when it failed, 2 on wrong usage."""
+    words = _close_bare(_join_box(arguments))
     try:
-        sys.exit(app.main(_close_bare(_join_box(arguments)), "zvnumba", standalone_mode=False) or 0)
+        sys.exit(app.main(words, "zvnumba", standalone_mode=False) or 0)
     except click.ClickException as error:
         error.show()
         message, code = error.format_message(), error.exit_code
-    except (ZVError, OSError, click.Abort) as error:
-        message, code = str(error), 2 if isinstance(error, OptionError) else 1
-        if isinstance(error, click.Abort):
-            message, code = "Interrupted.", _INTERRUPTED
+    except click.Abort:
+        message, code = "Interrupted.", _INTERRUPTED
+        print(f"zvnumba: {message}", file=sys.stderr)
+    except (ZVError, OSError) as error:
+        message = str(error)
+        code = _WRONG_USAGE if isinstance(error, OptionError) else _FAILED
         print(f"zvnumba: {message}", file=sys.stderr)
     if "--json" in arguments:
         print(json.dumps({"ok": False, "error": message}))

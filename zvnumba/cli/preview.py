@@ -29,6 +29,7 @@ def command(store: str, output: str, as_json: bool, **options: Any) -> None:
     result = preview(store, output, **options)
     for note in result.notes:
         print(note, file=sys.stderr)
-    levels = "level" + "s" * (len(result.levels) > 1) + " " + ", ".join(map(str, result.levels))
-    text = f"Drew {levels} ({result.view} view, colour: {result.color}) in {result.path}."
+    noun = "level" if len(result.levels) == 1 else "levels"
+    levels = ", ".join(map(str, result.levels))
+    text = f"Drew {noun} {levels} ({result.view} view, colour: {result.color}) in {result.path}."
     common.emit(as_json, {"ok": True, **asdict(result)}, text)

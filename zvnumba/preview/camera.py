@@ -1,7 +1,7 @@
 """Choose a direction and a frame, and project positions into pixels."""
 
 from dataclasses import dataclass, replace
-from math import cos, radians, sin
+from math import ceil, cos, radians, sin
 
 import numpy as np
 
@@ -12,8 +12,11 @@ _AZIMUTH_ELEVATION = {"top": (0, 90), "front": (0, 0), "side": (90, 0), "oblique
 VIEWS = ("auto", *_AZIMUTH_ELEVATION)
 _METRES_PER_DEGREE = 111_320.0
 _MARGIN = 0.02
-_FAR = 1e7
+_FAR = 1e7  # Pixels; keeps infinite and missing positions off the picture.
 _SAMPLE = 200_000
+_STRAY_ONE_IN = 200  # At either end of an axis, so many vertices have one that may be a stray.
+_FEWEST_WITH_STRAYS = 20
+_FAVOUR_TOP = (1, 1, 0.6)  # z counts as thinner than it is, as most data is best seen from above.
 
 
 @dataclass(frozen=True)
@@ -61,9 +64,12 @@ def sample(values: np.ndarray) -> np.ndarray:
 def space_axes(schema: Schema) -> list[int]:
     """Return the two or three axes that are drawn, as x, y, z if they have those names."""
     found = [i for i, axis in enumerate(schema.axes) if axis.type == "space"]
-    found = found if len(found) >= 2 else list(range(schema.ndim))
+    if len(found) < 2:
+        found = list(range(schema.ndim))
     named = [i for i in found if schema.axes[i].name.lower() in ("x", "y", "z")]
-    return sorted(named, key=lambda i: schema.axes[i].name.lower()) if named[1:] else found[-3:]
+    if len(named) < 2:
+        return found[-3:]
+    return sorted(named, key=lambda i: schema.axes[i].name.lower())
 
 
 def aim(schema: Schema, positions: np.ndarray, view: str, size: int) -> Camera:
@@ -115,7 +121,7 @@ def _without_strays(positions: np.ndarray, to_space: np.ndarray) -> tuple[np.nda
     """Return a box that reaches past the bulk of the vertices by the bulk's own size."""
     some = sample(positions).astype(np.float64)
     ordered = np.sort(some[np.isfinite(some).all(axis=1)], axis=0)
-    tail = -(-len(ordered) // 200) if len(ordered) >= 20 else 0
+    tail = ceil(len(ordered) / _STRAY_ONE_IN) if len(ordered) >= _FEWEST_WITH_STRAYS else 0
     low, high = ordered[tail], ordered[-1 - tail]
     weight = to_space.sum(axis=1)
     extent = ((high - low) * weight).max()
@@ -129,7 +135,7 @@ def _best_view(schema: Schema, extent: np.ndarray) -> str:
     """Look along the thinnest axis, or from a corner at a scan that is as tall as it is wide."""
     if schema.geometry == "point_cloud" and extent.min() > 0.5 * extent.max():
         return "oblique"
-    thinnest = int(np.argmin(extent * (1, 1, 0.6)))
+    thinnest = int(np.argmin(extent * _FAVOUR_TOP))
     return ("side", "front", "top")[thinnest]
 
 

@@ -1,6 +1,5 @@
 """Turn what vertices carry into colours, and say what the colours mean."""
 
-import colorsys
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,42 +8,22 @@ import numpy as np
 from zvnumba.errors import OptionError
 from zvnumba.format.schema import PATH_GEOMETRIES, Column, Schema
 from zvnumba.preview.camera import sample, space_axes
+from zvnumba.preview.palette import ABSENT, HUES, NODE_TYPES, PLAIN, RAMP, Rgb, hue, las_class
 from zvnumba.preview.scene import Scene
 
-Rgb = tuple[int, ...]
-
-_ABSENT = (128, 128, 128)
-_PLAIN = (226, 218, 204)
-_DARK = 0.35
+_DIM = 0.245  # Colours whose median brightness is lower are brightened,
+_BRIGHTENED = 0.35  # up to this,
+_LOWEST_GAMMA = 0.4  # as far as this exponent takes them.
+_RAMP_QUANTILES = (0.005, 0.995)  # A few outliers must not use up the ramp.
 _LEGEND_ROWS = 16
-_RAMP_STOPS = np.array(
-    [(58, 62, 170), (44, 134, 214), (52, 190, 170), (150, 214, 90), (250, 214, 70), (240, 96, 60)]
-)
-RAMP = np.stack(
-    [np.interp(np.linspace(0, 5, 256), range(6), stops) for stops in _RAMP_STOPS.T], axis=1
-).astype(np.uint8)
-_LAS_CLASSES = {
-    0: ("never classified", (170, 170, 180)),
-    1: ("unassigned", (205, 205, 205)),
-    2: ("ground", (196, 160, 112)),
-    3: ("low vegetation", (186, 220, 120)),
-    4: ("medium vegetation", (112, 192, 92)),
-    5: ("high vegetation", (52, 150, 72)),
-    6: ("building", (232, 92, 76)),
-    7: ("low noise", (255, 70, 220)),
-    9: ("water", (72, 142, 238)),
-    10: ("rail", (150, 104, 206)),
-    11: ("road surface", (118, 122, 136)),
-    13: ("wire guard", (250, 236, 130)),
-    14: ("wire conductor", (250, 210, 50)),
-    15: ("transmission tower", (250, 150, 40)),
-    17: ("bridge deck", (110, 214, 220)),
-    18: ("high noise", (214, 110, 255)),
-}
-_OTHER_CLASSES = ((255, 170, 200), (120, 80, 230), (255, 255, 255), (0, 150, 150), (170, 40, 120))
-_NODE_TYPES = {0: "undefined", 1: "soma", 2: "axon", 3: "basal dendrite", 4: "apical dendrite"}
 _COLOR_NAMES = ("color", "colour", "colors", "rgb", "rgba")
-_CHANNEL_PATTERNS = ("{}", "diffuse_{}", "color{}", "color_{}")
+_CHANNEL_NAMES = (
+    ("red", "green", "blue"),
+    ("diffuse_red", "diffuse_green", "diffuse_blue"),
+    ("colorred", "colorgreen", "colorblue"),
+    ("color_red", "color_green", "color_blue"),
+    ("r", "g", "b"),
+)
 _CLASS_NAMES = ("classification", "class", "raw_classification", "label", "type")
 _MODES = ("color", "height", "class", "object", "direction", "plain")
 
@@ -79,17 +58,11 @@ def columns_for(schema: Schema, color: str) -> list[str]:
             f"--color is one of {', '.join(_MODES)}, or an attribute "
             f"({', '.join(names) or 'this level has none'}), not {color!r}."
         )
-    lower = {name.lower(): name for name in reversed(names)}
     found = []
-    if color == "class" or (color, schema.geometry) == ("auto", "skeleton"):
-        found = [lower[name] for name in _CLASS_NAMES if name in lower][:1]
+    if color == "class" or (color == "auto" and schema.geometry == "skeleton"):
+        found = _class_column(schema)
     elif color in ("auto", "color"):
-        wide = {column.name for column in schema.columns if column.width in (3, 4)}
-        found = [lower[name] for name in _COLOR_NAMES if lower.get(name) in wide][:1]
-        trios = [[p.format(c) for c in ("red", "green", "blue")] for p in _CHANNEL_PATTERNS]
-        for trio in [*trios, ["r", "g", "b"]]:
-            if not found and all(name in lower for name in trio):
-                found = [lower[name] for name in trio]
+        found = _color_columns(schema)
     if color in ("class", "color") and not found:
         raise OptionError(
             f"No attribute holds a {color}; this level has {', '.join(names) or 'none'}."
@@ -97,6 +70,28 @@ def columns_for(schema: Schema, color: str) -> list[str]:
     if color == "object" and not schema.has_objects:
         raise OptionError("--color object needs a store with objects.")
     return found
+
+
+def _by_lower_case(schema: Schema) -> dict[str, Column]:
+    """Of names that differ only in case, the first wins."""
+    return {column.name.lower(): column for column in reversed(schema.columns)}
+
+
+def _class_column(schema: Schema) -> list[str]:
+    columns = _by_lower_case(schema)
+    return [columns[name].name for name in _CLASS_NAMES if name in columns][:1]
+
+
+def _color_columns(schema: Schema) -> list[str]:
+    """Return one attribute that holds all channels, or three that hold one each, or none."""
+    columns = _by_lower_case(schema)
+    for name in _COLOR_NAMES:
+        if name in columns and columns[name].width in (3, 4):
+            return [columns[name].name]
+    for channels in _CHANNEL_NAMES:
+        if all(name in columns for name in channels):
+            return [columns[name].name for name in channels]
+    return []
 
 
 def fit(schema: Schema, color: str, scene: Scene) -> Coloring:
@@ -110,16 +105,17 @@ def fit(schema: Schema, color: str, scene: Scene) -> Coloring:
         return _channels("color", lambda s: np.hstack([_values(s, n, 1) for n in names]), scene)
     if names:
         column = next(column for column in schema.columns if column.name == names[0])
-        return _by_attribute(schema, column, scene, column.name != color == "class")
+        found_as_class = color == "class" and column.name != "class"
+        return _by_attribute(schema, column, scene, found_as_class)
     if color == "height":
         axis = space_axes(schema)[-1]
         title, unit = schema.axes[axis].name, schema.axes[axis].unit or ""
         return _ramp("height", title, lambda s: s.positions[:, axis], scene, unit)
     if color == "object":
-        return _labels("object", _object_ids, scene, lambda value: (str(value), _hue(value)))
+        return _labels("object", _object_ids, scene, lambda value: (str(value), hue(value)))
     if color == "direction":
         return _direction(schema, scene)
-    plain = np.array(_PLAIN, np.uint8)
+    plain = np.array(PLAIN, np.uint8)
     return Coloring("plain", Legend(""), lambda s: np.tile(plain, (len(s.positions), 1)))
 
 
@@ -127,7 +123,9 @@ def _default_mode(schema: Schema, scene: Scene, varied: bool) -> str:
     objects = scene.object_ids
     several = objects is not None and bool((sample(objects) != objects[0]).any())
     if schema.geometry == "skeleton":
-        return "object" if several else "class" if varied else "height"
+        if several:
+            return "object"
+        return "class" if varied else "height"
     if varied:
         return "color"
     if schema.geometry in PATH_GEOMETRIES:
@@ -157,14 +155,12 @@ def _by_attribute(schema: Schema, column: Column, scene: Scene, as_class: bool) 
     def describe(value: int) -> tuple[str, Rgb]:
         if column.categories is not None:
             known = value != column.missing and 0 <= value < len(column.categories)
-            return (str(column.categories[value]), _hue(value)) if known else ("missing", _ABSENT)
-        if name.lower() == "classification" and value in _LAS_CLASSES:
-            return f"{value} {_LAS_CLASSES[value][0]}", _LAS_CLASSES[value][1]
+            return (str(column.categories[value]), hue(value)) if known else ("missing", ABSENT)
         if name.lower() == "classification":
-            return str(value), _OTHER_CLASSES[value % len(_OTHER_CLASSES)]
-        if (schema.geometry, name) == ("skeleton", "type") and value in _NODE_TYPES:
-            return f"{value} {_NODE_TYPES[value]}", _hue(value)
-        return str(value), _hue(value)
+            return las_class(value)
+        if (schema.geometry, name) == ("skeleton", "type") and value in NODE_TYPES:
+            return f"{value} {NODE_TYPES[value]}", hue(value)
+        return str(value), hue(value)
 
     if column.width in (3, 4):
         return _channels(name, values, scene)
@@ -185,20 +181,24 @@ def _channels(name: str, values: Callable[[Scene], np.ndarray], scene: Scene) ->
     top = float(np.nan_to_num(np.abs(some.astype(float)), posinf=0).max())
     if some.dtype.kind == "f" and top <= 1.001:
         full, remark = 1.0, "RGB, 0 to 1"
+    elif top <= 255:
+        full, remark = 255.0, "RGB, 8 bits"
     elif top <= 65535:
-        full, remark = (255.0, "RGB, 8 bits") if top <= 255 else (65535.0, "RGB, 16 bits")
+        full, remark = 65535.0, "RGB, 16 bits"
     else:
         full, remark = top, f"RGB, 0 to {top:g}"
 
     # A scan taken in the dark would vanish into the background.
     usual = float(np.median(np.nan_to_num(np.abs(some.astype(float))).max(axis=1))) / full
-    power = max(np.log(_DARK) / np.log(usual), 0.4) if 0 < usual < 0.7 * _DARK else 1.0
-    tones = (255 * np.linspace(0, 1, 256) ** power + 0.5).astype(np.uint8)
-    remark += ", brightened" if power < 1 else ""
+    gamma = 1.0
+    if 0 < usual < _DIM:
+        gamma = max(np.log(_BRIGHTENED) / np.log(usual), _LOWEST_GAMMA)
+        remark += ", brightened"
+    tones = (255 * np.linspace(0, 1, 256) ** gamma + 0.5).astype(np.uint8)
 
     def paint(of: Scene) -> np.ndarray:
         shares = np.abs(values(of)[:, :3].astype(np.float32)) * np.float32(255 / full)
-        shares = np.nan_to_num(shares, copy=False, nan=_ABSENT[0]).clip(0, 255)
+        shares = np.nan_to_num(shares, copy=False, nan=ABSENT[0]).clip(0, 255)
         return tones[(shares + 0.5).astype(np.uint8)]
 
     return Coloring(name, Legend(name, remark=remark), paint)
@@ -209,14 +209,14 @@ def _ramp(
 ) -> Coloring:
     some = sample(values(scene)).astype(float)
     some = some[np.isfinite(some)] if np.isfinite(some).any() else np.zeros(1)
-    low, high = np.quantile(some, (0.005, 0.995), method="nearest")
+    low, high = np.quantile(some, _RAMP_QUANTILES, method="nearest")
     if low == high:
         low, high = some.min(), some.max()
 
     def paint(of: Scene) -> np.ndarray:
         steps = (values(of).astype(float) - low) * (255 / ((high - low) or 1))
         colors = RAMP[np.nan_to_num(steps).clip(0, 255).astype(np.uint8)]
-        colors[np.isnan(steps)] = _ABSENT
+        colors[np.isnan(steps)] = ABSENT
         return colors
 
     return Coloring(name, Legend(title, ramp=(float(low), float(high)), remark=remark), paint)
@@ -230,42 +230,28 @@ def _labels(
 ) -> Coloring:
     """Give each value a colour of its own, and list the commonest."""
     found, counts = np.unique(values(scene), return_counts=True)
-    found, counts = found[found == found], counts[found == found]
+    present = ~np.isnan(found)
+    found, counts = found[present], counts[present]
     common = np.sort(np.argsort(-counts, kind="stable")[:_LEGEND_ROWS])
     swatches = []
     for index in common:
         text, color = describe(int(found[index]))
         share = counts[index] / counts.sum()
-        swatches.append((color, f"{text}  {f'{share:.1%}' if share >= 0.0005 else '<0.1%'}"))
+        percent = f"{share:.1%}" if share >= 0.0005 else "<0.1%"
+        swatches.append((color, f"{text}  {percent}"))
     remark = f"and {len(found) - len(common):,} more" if len(found) > len(common) else ""
 
     def paint(of: Scene) -> np.ndarray:
         labels = values(of)
-        known = labels == labels
-        colors = _HUES[np.where(known, labels, 0).astype(np.int64) % len(_HUES)]
+        known = ~np.isnan(labels)
+        colors = HUES[np.where(known, labels, 0).astype(np.int64) % len(HUES)]
         for index, (color, _) in zip(common, swatches, strict=True):
-            if color != _hue(int(found[index])):
+            if color != hue(int(found[index])):
                 colors[labels == found[index]] = color
-        colors[~known] = _ABSENT
+        colors[~known] = ABSENT
         return colors
 
     return Coloring(name, Legend(name, tuple(swatches), remark=remark), paint)
-
-
-# Steps of the golden angle keep neighbouring values far apart in hue.
-_HUES = (
-    np.array(
-        [
-            colorsys.hsv_to_rgb((0.58 + 0.381966 * i) % 1, (0.62, 0.78, 0.46)[i % 3], 0.98)
-            for i in range(251)
-        ]
-    )
-    * 255
-).astype(np.uint8)
-
-
-def _hue(value: int) -> Rgb:
-    return tuple(_HUES[value % len(_HUES)].tolist())
 
 
 def _direction(schema: Schema, scene: Scene) -> Coloring:

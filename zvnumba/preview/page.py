@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import ceil, floor, log10
+from math import ceil, floor, log10, sqrt
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from zvnumba.format.schema import Schema
 from zvnumba.preview.camera import Camera, space_axes
-from zvnumba.preview.colors import RAMP, Legend
-from zvnumba.preview.render import BACKGROUND
+from zvnumba.preview.colors import Legend
+from zvnumba.preview.palette import BACKGROUND, RAMP
 
 _INK, _FAINT = (232, 234, 238), (150, 157, 170)
 _PAD, _LINE, _TITLE, _FOOT = 16, 20, 46, 64
@@ -36,7 +36,9 @@ class Panel:
 
 def grid_columns(count: int) -> int:
     """Return how many panels stand side by side."""
-    return count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
+    if count <= 3:
+        return count
+    return min(ceil(sqrt(count)), 4)
 
 
 def compose(

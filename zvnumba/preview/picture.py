@@ -9,8 +9,8 @@ from zvnumba.errors import OptionError, StoreError
 from zvnumba.format.schema import PATH_GEOMETRIES
 from zvnumba.preview import colors, page
 from zvnumba.preview.camera import Camera, aim
-from zvnumba.preview.render import affordable, render
-from zvnumba.preview.scene import DRAWN, FOLLOWED, Scene, load
+from zvnumba.preview.render import limit_links, render
+from zvnumba.preview.scene import MOST_DRAWN, MOST_FOLLOWED, Scene, load
 from zvnumba.query.selection import Corners, level_within
 from zvnumba.query.summary import crs_name
 from zvnumba.store.read.reader import LevelReader, StoreReader
@@ -29,6 +29,7 @@ class Picture:
 
 def draw(
     store: StoreReader,
+    *,
     level: int | None,
     bbox: Corners | None,
     color: str,
@@ -41,12 +42,12 @@ def draw(
     names = colors.columns_for(levels[0].schema, color)
     filled = [each for each in levels if each.chunks] or levels[:1]
     # Some of the fine paths show more than all of the coarse ones, which run from bin to bin.
-    most = FOLLOWED if store.root.geometry in PATH_GEOMETRIES else DRAWN
+    most = MOST_FOLLOWED if store.root.geometry in PATH_GEOMETRIES else MOST_DRAWN
     lead = level_within([each for each in filled if _has(each, names) == names], most, bbox)
     shown = filled if sheet else [lead]
 
     def scene_of(each: LevelReader) -> Scene:
-        # Telling whose a vertex is takes the whole object index.
+        # Finding each vertex's object reads the whole object index.
         few = each.objects.exist and each.objects.stored_rows <= _MOST_OBJECTS
         by_object = color == "object" or (color == "auto" and not names and few)
         return load(each, bbox, _has(each, names), by_object)
@@ -66,7 +67,8 @@ def draw(
     panels, notes = [], []
     for each in shown:
         scene = first if each is lead else scene_of(each)
-        painted, scene = coloring.paint(scene), affordable(scene, camera)
+        painted = coloring.paint(scene)
+        scene = limit_links(scene, camera)
         remarks = (*scene.notes, *_strays(scene, camera))
         image = render(scene, painted, camera)
         panels.append(page.Panel(image, (_heading(each, scene, bbox), *remarks)))

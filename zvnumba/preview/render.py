@@ -8,9 +8,9 @@ from PIL import Image, ImageDraw
 
 from zvkernels import raster
 from zvnumba.preview.camera import Camera, sample
+from zvnumba.preview.palette import BACKGROUND
 from zvnumba.preview.scene import Scene, spread
 
-BACKGROUND = (24, 27, 33)
 _UNREAD = (58, 63, 74)
 _SUPERSAMPLING = 2
 _MOST_PIXELS = 60_000_000
@@ -20,7 +20,7 @@ _LIGHT = np.array([-0.35, -0.45, 0.82])
 _COMPASS = np.array([(0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1), (-1, 0), (-1, 1)])
 
 
-def affordable(scene: Scene, camera: Camera) -> Scene:
+def limit_links(scene: Scene, camera: Camera) -> Scene:
     """Leave links out if they are so long and many that they would cover each other many times."""
     if scene.links is None or not len(scene.links):
         return scene
@@ -50,17 +50,17 @@ def render(scene: Scene, colors: np.ndarray, camera: Camera) -> Image.Image:
             behind = vertices - np.array([0, 0, 5 * radius], np.float32)
             raster.draw_points(behind, colors, 1.8 * radius, depth, image)
         raster.draw_points(vertices, colors, radius, depth, image)
-        _shade(image, depth, max(2, round(radius)), 0.9)
+        _shade(image, depth, reach=max(2, round(radius)), strength=0.9)
     elif links.shape[1] == 2:
         radius = _line_radius(vertices, links, fine)
         raster.draw_points(vertices, colors, radius, depth, image)
         raster.draw_segments(vertices, colors, np.ascontiguousarray(links), radius, depth, image)
-        _shade(image, depth, 3, 0.7)
+        _shade(image, depth, reach=3, strength=0.7)
     else:
         fan = [links[:, [0, corner, corner + 1]] for corner in range(1, links.shape[1] - 1)]
         faces = np.ascontiguousarray(np.concatenate(fan))
         raster.draw_triangles(vertices, colors, faces, _lighting(vertices, faces), depth, image)
-        _shade(image, depth, 2, 0.6)
+        _shade(image, depth, reach=2, strength=0.6)
     return Image.fromarray(image).reduce(_SUPERSAMPLING)
 
 

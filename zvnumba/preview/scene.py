@@ -16,16 +16,17 @@ from zvnumba.query.prefetch import ahead
 from zvnumba.query.selection import Corners, chunk_corners, chunks_in_box, make_box
 from zvnumba.store.read.reader import LevelReader
 
-DRAWN = 3_000_000
+MOST_DRAWN = 3_000_000
 """About the most vertices in a panel."""
-DECODED = 40_000_000
+_MOST_DECODED = 40_000_000
 """About the most vertices that are decoded for a panel."""
-FOLLOWED = 20_000_000
+MOST_FOLLOWED = 20_000_000
 """The most vertices among which a share of the paths is followed."""
-_CELLS = 4000
-_PATHS = 20_000
-_PATH_VERTICES = 1_000_000
-_INDEX_BLOCKS = 48
+_MOST_CHUNKS = 4000
+_MOST_PATHS = 20_000
+_MOST_PATHS_OF_KNOWN_LENGTH = 400_000
+_MOST_PATH_VERTICES = 1_000_000
+_MOST_INDEX_BLOCKS = 48
 
 
 @dataclass(frozen=True)
@@ -48,10 +49,10 @@ def load(level: LevelReader, bbox: Corners | None, names: Sequence[str], objects
     geometry = level.schema.geometry
     if geometry == "point_cloud":
         return _points(level, bbox, names, objects, touched, expected)
-    if len(touched) <= _CELLS:
-        if geometry in PATH_GEOMETRIES and level.schema.has_objects and expected <= FOLLOWED:
+    if len(touched) <= _MOST_CHUNKS:
+        if geometry in PATH_GEOMETRIES and level.schema.has_objects and expected <= MOST_FOLLOWED:
             return _paths(level, bbox, names, expected)
-        if geometry in LINKED_GEOMETRIES and expected <= DRAWN * 2:
+        if geometry in LINKED_GEOMETRIES and expected <= MOST_DRAWN * 2:
             found = read_linked(level, bbox=bbox, attributes=names)
             links = found.links.rows if found.links.rows.shape[1] > 1 else None
             vertices = found.vertices
@@ -75,9 +76,11 @@ def _points(
     touched: np.ndarray,
     expected: float,
 ) -> Scene:
-    read = spread(touched, min(_CELLS, ceil(len(touched) * DECODED / max(expected, 1))))
+    read = spread(touched, min(_MOST_CHUNKS, ceil(len(touched) * _MOST_DECODED / max(expected, 1))))
     query = make_query(level, bbox=bbox, attributes=names, owners=objects)
-    first_stride = 1 if bbox is not None else ceil(min(expected, DECODED) / DRAWN) or 1
+    first_stride = 1
+    if bbox is None:
+        first_stride = max(ceil(min(expected, _MOST_DECODED) / MOST_DRAWN), 1)
 
     def some(slot: int) -> Batch:
         return fill(query, pick(query, slot), first_stride)
@@ -87,7 +90,7 @@ def _points(
     stride = 1
     for batch in ahead(level.backend, some, read.tolist()):
         parts.append(_every(batch, stride))
-        if sum(len(part.positions) for part in parts) > 1.5 * DRAWN:
+        if sum(len(part.positions) for part in parts) > 1.5 * MOST_DRAWN:
             parts, stride = [_every(part, 2) for part in parts], stride * 2
     stride *= first_stride
     notes = [f"one vertex in {stride} drawn"] if stride > 1 else []
@@ -120,12 +123,12 @@ def _paths(
 ) -> Scene:
     ids = level.object_ids() if bbox is None else objects_in_box(level, bbox)
     blocks = np.arange(len(ids)) // BLOCK
-    near = ids[np.isin(blocks, spread(np.arange(ceil(len(ids) / BLOCK)), _INDEX_BLOCKS))]
+    near = ids[np.isin(blocks, spread(np.arange(ceil(len(ids) / BLOCK)), _MOST_INDEX_BLOCKS))]
     # How long paths are is known only where they share no vertices and all of them are drawn.
     known = level.schema.geometry == "line" or (level.meta.index == 0 and bbox is None)
-    most = _PATHS * (20 if known else 1)
+    most = _MOST_PATHS_OF_KNOWN_LENGTH if known else _MOST_PATHS
     if bbox is None:
-        most = min(most, ceil(len(ids) * _PATH_VERTICES / max(expected, 1)))
+        most = min(most, ceil(len(ids) * _MOST_PATH_VERTICES / max(expected, 1)))
     chosen = spread(near, most)
     found = read_paths(level, bbox=bbox, attributes=names, object_ids=chosen)
     continues = np.ones(len(found.positions), bool)
