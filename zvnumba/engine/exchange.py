@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numcodecs import blosc
 
 from zvkernels.records import checksums
 from zvnumba import buffers
@@ -18,6 +17,7 @@ from zvnumba.engine.tables import Key, Table
 from zvnumba.errors import StoreError
 from zvnumba.format.ragged import offsets_of
 from zvnumba.store.backends.backend import Backend
+from zvnumba.store.zarr_v3 import blosc
 
 _START, _STORED, _SIZE, _CHECKSUM, _MARKS = range(5)
 _BLOSC_LIMIT = 2**31 - 64
@@ -194,16 +194,13 @@ def squeeze(piece: np.ndarray, row_bytes: int) -> bytes | np.ndarray:
     """Return `piece` compressed, or as it is if that would be no shorter."""
     if len(piece) > _BLOSC_LIMIT:
         return piece
-    typesize = row_bytes if row_bytes < 256 else 1
-    packed = blosc.compress(piece, b"lz4", 5, blosc.SHUFFLE, 1 << 17, typesize)
+    packed = blosc.compress(piece, "lz4", 5, 1 << 17, row_bytes)
     return packed if len(packed) < len(piece) else piece
 
 
 def _expand(piece: np.ndarray, out: np.ndarray) -> bool:
-    if len(piece) < 16 or piece[4:16].view("<u4")[::2].tolist() != [len(out), len(piece)]:
-        return False
     try:
         blosc.decompress(piece, out)
-    except RuntimeError:
+    except StoreError:
         return False
     return True

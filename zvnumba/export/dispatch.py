@@ -1,33 +1,52 @@
 """Choose the exporter that a file's suffix names."""
 
 from collections.abc import Callable
-from importlib import import_module
 from pathlib import PurePosixPath
 
 from zvnumba.errors import OptionError
 from zvnumba.export.request import ExportRequest
 from zvnumba.format.schema import GEOMETRIES, PATH_GEOMETRIES
 
-_EXPORTERS = {
-    ".las": ("las", GEOMETRIES),
-    ".laz": ("las", GEOMETRIES),
-    ".ply": ("ply", GEOMETRIES),
-    ".parquet": ("parquet", GEOMETRIES),
-    ".csv": ("csv", GEOMETRIES),
-    ".trk": ("tracts", PATH_GEOMETRIES),
-    ".tck": ("tracts", PATH_GEOMETRIES),
-    ".trx": ("tracts", PATH_GEOMETRIES),
-    ".swc": ("swc", ("skeleton",)),
-    ".obj": ("obj", GEOMETRIES),
+Exporter = Callable[[ExportRequest], int]
+
+_GEOMETRIES_OF = {
+    ".las": GEOMETRIES,
+    ".laz": GEOMETRIES,
+    ".ply": GEOMETRIES,
+    ".parquet": GEOMETRIES,
+    ".csv": GEOMETRIES,
+    ".trk": PATH_GEOMETRIES,
+    ".tck": PATH_GEOMETRIES,
+    ".trx": PATH_GEOMETRIES,
+    ".swc": ("skeleton",),
+    ".obj": GEOMETRIES,
 }
 
 
-def find_exporter(name: str, geometry: str) -> Callable[[ExportRequest], int]:
+def find_exporter(name: str, geometry: str) -> Exporter:
     """Return the function that writes `geometry` to a file called `name`."""
     suffix = PurePosixPath(name).suffix.lower()
-    fitting = [known for known, (_, holds) in _EXPORTERS.items() if geometry in holds]
+    fitting = [known for known, holds in _GEOMETRIES_OF.items() if geometry in holds]
     if suffix not in fitting:
-        cause = f"cannot hold a {geometry}" if suffix in _EXPORTERS else "is of no known type"
+        cause = f"cannot hold a {geometry}" if suffix in _GEOMETRIES_OF else "is of no known type"
         raise OptionError(f"{name} {cause}: end the name in one of {', '.join(fitting)}.")
-    # Imported late, since most exporters need an optional library.
-    return import_module(f"zvnumba.export.{_EXPORTERS[suffix][0]}").write
+    return _import_exporter(suffix)
+
+
+def _import_exporter(suffix: str) -> Exporter:
+    """Import one exporter only, since most need an optional library."""
+    if suffix in (".las", ".laz"):
+        from zvnumba.export.las import write
+    elif suffix == ".ply":
+        from zvnumba.export.ply import write
+    elif suffix == ".parquet":
+        from zvnumba.export.parquet import write
+    elif suffix == ".csv":
+        from zvnumba.export.csv import write
+    elif suffix == ".swc":
+        from zvnumba.export.swc import write
+    elif suffix == ".obj":
+        from zvnumba.export.obj import write
+    else:
+        from zvnumba.export.tracts import write
+    return write

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from zvnumba.errors import StoreError, UnsupportedError
-from zvnumba.format.metadata import chunk_key
 from zvnumba.format.ragged import offsets_of
 from zvnumba.model import Links
-from zvnumba.query.objects import ChunkSlots
 from zvnumba.query.points import Pick, Vertices, join, make_query, pick_all
 from zvnumba.query.prefetch import gather
 from zvnumba.store.read.reader import LevelReader
+from zvnumba.store.read.references import ChunkSlots
 
 
 @dataclass(frozen=True)
@@ -55,8 +54,7 @@ def links_among(level: LevelReader, picks: Sequence[Pick]) -> Links:
         slots, attributes = slots_of(records.chunks, "a link"), records.attributes
         if (records.rows >= sizes[slots][records.slots]).any():
             raise StoreError(
-                f"{level.backend.url}: level {level.meta.index}, chunk {chunk_key(chunk)}: "
-                "a link names a row that its chunk does not have."
+                f"{level.place(chunk)}: a link names a row that its chunk does not have."
             )
         rows = firsts[slots][records.slots]
         if (firsts[slots] < 0).any():
@@ -88,7 +86,7 @@ def _renumbering(picks: Sequence[Pick], totals: np.ndarray) -> np.ndarray | None
     numbers, start = np.full(totals[-1], -1), 0
     for found, first in zip(picks, totals, strict=False):
         own = numbers[first : first + found.total]
-        own[slice(None) if found.rows is None else found.rows] = np.arange(
-            start, start := start + len(found)
-        )
+        rows = slice(None) if found.rows is None else found.rows
+        own[rows] = np.arange(start, start + len(found))
+        start += len(found)
     return numbers

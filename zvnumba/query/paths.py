@@ -12,12 +12,13 @@ import numpy as np
 from zvkernels.boxes import spread_runs
 from zvnumba.errors import StoreError
 from zvnumba.format.ragged import as_bytes, offsets_of, spans
-from zvnumba.query.objects import References, find_references
+from zvnumba.query.objects import find_references
 from zvnumba.query.points import Pick, Query, fill, fragment_rows, is_every_row, rows_within
 from zvnumba.query.prefetch import gather
 from zvnumba.query.rows import CellRows
 from zvnumba.query.selection import Corners, choose_columns, chunks_in_box, make_box
 from zvnumba.store.read.reader import LevelReader
+from zvnumba.store.read.references import References
 
 _BLOCK_VERTICES = 4_000_000
 _FIRST_BLOCK = 8192
@@ -76,7 +77,8 @@ def iter_paths(
     most = min(len(level.object_ids()) * vertices // max(level.meta.vertex_count, 1), vertices // 4)
     start, size = 0, max(min(most, _FIRST_BLOCK) if level.meta.index else most, 1)
     while start < len(ids):
-        paths = _read(query, ids[start : (start := start + size)])
+        paths = _read(query, ids[start : start + size])
+        start += size
         size = max(min(size * vertices // max(len(paths.positions), 1), 4 * size, most), 1)
         if len(paths.positions):
             yield paths

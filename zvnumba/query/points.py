@@ -13,14 +13,12 @@ from numpy.typing import ArrayLike
 from zvnumba.errors import OptionError, StoreError
 from zvnumba.format.arrays import absent_value
 from zvnumba.format.fields import located
-from zvnumba.format.metadata import chunk_key
 from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import Column
 from zvnumba.model import Batch
 from zvnumba.query.bins import row_span
 from zvnumba.query.objects import (
     Groups,
-    References,
     chosen_ids,
     distinct_ids,
     find_references,
@@ -29,6 +27,7 @@ from zvnumba.query.prefetch import ahead, gather
 from zvnumba.query.rows import CellRows
 from zvnumba.query.selection import Box, Corners, choose_columns, chunks_in_box, make_box
 from zvnumba.store.read.reader import LevelReader
+from zvnumba.store.read.references import References
 
 
 @dataclass(frozen=True)
@@ -118,7 +117,7 @@ def fragment_rows(
     level: LevelReader, slot: int, total: int, chosen: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the row counts of the `chosen` fragments of a chunk, and their rows end to end."""
-    with located(_place(level, slot)):
+    with located(level.place(level.chunks[slot])):
         offsets, rows = level.fragments(level.chunks[slot], total).gather(chosen)
     return np.diff(offsets), rows
 
@@ -126,10 +125,6 @@ def fragment_rows(
 def is_every_row(rows: np.ndarray, total: int) -> bool:
     """Say whether `rows`, which lie below `total`, are all of those in order."""
     return len(rows) == total and bool((rows[1:] > rows[:-1]).all())
-
-
-def _place(level: LevelReader, slot: int) -> str:
-    return f"{level.backend.url}: level {level.meta.index}, chunk {chunk_key(level.chunks[slot])}"
 
 
 def pick(query: Query, slot: int) -> Pick:
@@ -207,7 +202,7 @@ def fragment_values(
     values = level.fragment_attribute(column.name, level.chunks[slot])
     if len(values) <= chosen.max():
         raise StoreError(
-            f"{_place(level, slot)}: the fragment attribute {column.name!r} has "
+            f"{level.place(level.chunks[slot])}: the fragment attribute {column.name!r} has "
             f"{len(values)} rows, too few for fragment {chosen.max()}"
         )
     absent = absent_value(column.dtype) if column.missing is None else column.missing

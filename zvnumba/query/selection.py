@@ -62,18 +62,12 @@ def make_box(level: LevelReader, bbox: Corners | None) -> Box | None:
     return Box(corners[0], corners[1])
 
 
-def chunk_table(level: LevelReader) -> np.ndarray:
-    """Return `level.chunks` as int64 rows. The last D columns are the spatial ones."""
-    chunks = level.chunks
-    return np.array(chunks, np.int64) if chunks else np.empty((0, level.schema.ndim), np.int64)
-
-
 def chunks_in_box(level: LevelReader, box: Box | None) -> tuple[np.ndarray, np.ndarray]:
     """Return masks over `level.chunks`: may hold a vertex of the box, and holds no other."""
     if box is None:
         everything = np.ones(len(level.chunks), bool)
         return everything, everything
-    chunks = chunk_table(level)[:, -level.schema.ndim :]
+    chunks = level.chunk_table[:, -level.schema.ndim :]
     shape = np.array(level.meta.chunk_shape)
     lo, hi = box.lo, box.hi
     below_lo, below_hi = np.nextafter(lo, -np.inf), np.nextafter(hi, -np.inf)
@@ -98,7 +92,7 @@ def chunks_in_box(level: LevelReader, box: Box | None) -> tuple[np.ndarray, np.n
 
 def chunk_corners(level: LevelReader, box: Box | None) -> tuple[np.ndarray, np.ndarray]:
     """Return the low and high corner of each chunk, cut to the store's bounds and to the box."""
-    chunks = chunk_table(level)[:, -level.schema.ndim :]
+    chunks = level.chunk_table[:, -level.schema.ndim :]
     lo, hi = np.array(level.root.bounds)
     if box is not None:
         lo, hi = np.maximum(lo, box.lo), np.minimum(hi, box.hi)

@@ -194,7 +194,8 @@ class _Staged(_Level):
     def _fill(self, part: int, start: int, out: Batch) -> None:
         targets, at = _block(out), 0
         for block in self._parts[part].read(start, start + len(out.positions), list(targets)):
-            rows = slice(at, at := at + len(block["positions"]))
+            rows = slice(at, at + len(block["positions"]))
+            at = rows.stop
             for key, target in targets.items():
                 target[rows] = block[key]
 

@@ -133,7 +133,8 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, list[str]]]:
         # An item stays on one line.
         text = ", ".join(item.replace(" ", "\0") for item in items)
         lines = wrap(text, _WIDTH - 14, break_long_words=False, break_on_hyphens=False)
-        facts += [(heading, [line.replace("\0", " ") for line in lines])] if lines else []
+        if lines:
+            facts.append((heading, [line.replace("\0", " ") for line in lines]))
     return facts
 
 

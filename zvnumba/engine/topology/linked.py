@@ -26,7 +26,7 @@ from zvnumba.errors import StoreError, UnsupportedError
 from zvnumba.format.links import narrowest_dtype
 from zvnumba.format.metadata import BRANCHES
 from zvnumba.format.ragged import offsets_of
-from zvnumba.query.objects import ChunkSlots
+from zvnumba.store.read.references import ChunkSlots
 
 _SLAB_LINKS = 1 << 16
 

@@ -15,8 +15,8 @@ from zvnumba.format.fields import located
 from zvnumba.format.manifests import BLOCK
 from zvnumba.format.metadata import chunk_key
 from zvnumba.format.schema import Chunk
-from zvnumba.query.objects import ChunkSlots
 from zvnumba.store.read.reader import LevelReader
+from zvnumba.store.read.references import ChunkSlots
 
 _TASK_VERTICES = 1_000_000
 _TASK_MANIFEST_BYTES = 64 << 20

@@ -31,7 +31,9 @@ def open_links(level: VertexReader, delta: int) -> "StoredLinks | None":
         if delta or not (level.is_draco or level.root.links_convention == BRANCHES):
             return None
         block = Fields({"link_width": 3 if level.is_draco else 2}, "links")
-    return (BlobLinks if folder.has_blobs else GridLinks)(level, delta, block)
+    if folder.has_blobs:
+        return BlobLinks(level, delta, block)
+    return GridLinks(level, delta, block)
 
 
 class StoredLinks(ABC):
@@ -45,7 +47,10 @@ class StoredLinks(ABC):
             duplicate = block.text("store", "canonical") == "duplicate"
             is_tree = level.root.geometry == "skeleton" and not (delta or duplicate)
             self._bare = LinkFamily(
-                *(delta, block.integer("link_width", least=1), scale, scale),
+                delta=delta,
+                width=block.integer("link_width", least=1),
+                scale=scale,
+                target_scale=scale,
                 directed=block.flag("directed") or delta != 0,
                 duplicate=duplicate,
                 parent_first=is_tree and block.flag("directed"),

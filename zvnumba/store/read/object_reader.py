@@ -20,6 +20,7 @@ from zvnumba.store.zarr_v3.zarr_array import ZarrArray
 _INDEX = "object_index"
 _V1, _V2, _DENSE = "vlen_manifests_v1", "vlen_manifests_v2", "dense_manifests_v1"
 _ALWAYS_BELIEVED = 1 << 24
+"""A count of objects up to this is harmless, so it is not held against the stored bytes."""
 _INT64 = np.dtype(np.int64)
 
 
@@ -195,7 +196,7 @@ class StoredObjects:
         low, high = int(starts[used].min()), int((starts + counts)[used].max())
         window = blocks.read(low, high)
         if counts.sum() > len(window) * max(len(rows) // len(np.unique(rows)), 4) + (1 << 20):
-            raise StoreError("the spans overlap beyond belief")
+            raise StoreError("the spans name many more blocks than 'manifest_blocks' has")
         chosen = window[spans(starts - low, counts)]
         if (chosen[:, -1] < 0).any():
             raise StoreError("a manifest has a negative fragment number")
@@ -256,7 +257,7 @@ class StoredObjects:
                 start, stop = ranges.coordinates(key, (0, 0), 2)
                 fits = key.isdecimal() and len(key) < 19 and int(key) < count
                 if not fits or stop - start > max(self.stored_rows, _ALWAYS_BELIEVED):
-                    raise StoreError(f"the range of group {key[:20]!r} is beyond belief")
+                    raise StoreError(f"'group_ranges' has an impossible range for {key[:20]!r}")
                 groups[int(key)] = np.arange(start, stop)
         return tuple(groups)
 

@@ -95,7 +95,7 @@ class LevelReader(VertexReader):
     @cached_property
     def link_deltas(self) -> tuple[int, ...]:
         """The differences in level over which this level has links, ascending."""
-        folders = ("links", "cross_chunk_links")[: 1 + self.folder.has_blobs]
+        folders = ("links", "cross_chunk_links") if self.folder.has_blobs else ("links",)
         if self.backend.can_list:
             with self.folder.at("links"):
                 found = {parse_signed(n) for f in folders for n in self.folder.children(f)}

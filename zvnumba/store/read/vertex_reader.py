@@ -11,7 +11,7 @@ from zvnumba.errors import OptionError, StoreError, UnsupportedError
 from zvnumba.format import draco, fragments
 from zvnumba.format.fields import located, parse_dtype
 from zvnumba.format.fragments import FragmentIndex
-from zvnumba.format.metadata import Level, Root
+from zvnumba.format.metadata import Level, Root, chunk_key
 from zvnumba.format.schema import Chunk, Column
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.cells import StoredCells
@@ -51,6 +51,15 @@ class VertexReader:
                 f"but the level claims {self.meta.vertex_count} vertices"
             )
         return chunks
+
+    @cached_property
+    def chunk_table(self) -> np.ndarray:
+        """`chunks` as int64 rows. The last D columns are the spatial ones."""
+        return np.array(self.chunks, np.int64).reshape(-1, self.meta.rank)
+
+    def place(self, chunk: Chunk) -> str:
+        """Name a chunk in a message."""
+        return f"{self.backend.url}: level {self.meta.index}, chunk {chunk_key(chunk)}"
 
     @cached_property
     def is_draco(self) -> bool:

@@ -8,7 +8,6 @@ import struct
 from itertools import pairwise
 
 import numpy as np
-from numcodecs import blosc
 
 from zvnumba import buffers
 from zvnumba.errors import StoreError
@@ -17,12 +16,10 @@ from zvnumba.format.ragged import as_bytes
 from zvnumba.format.schema import Chunk
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.cells import GridCells, StoredCells
+from zvnumba.store.zarr_v3 import blosc
 
 _PREFIX = struct.Struct("<II")
-_HEADER = struct.Struct("<BBBBIII")
-"""Version, codec version, flags, item size, plain bytes, bytes per block, stored bytes."""
 _UNCOMPRESSED, _UNSPLIT = 0x02, 0x10
-_MAX_EXPANSION = 1 << 15
 _HEAD_BYTES = 1 << 12
 
 
@@ -71,40 +68,35 @@ class _BloscWindow(Window):
         self._edges = edges
 
     def _read(self, start: int, out: np.ndarray) -> None:
-        *settings, total, block, _ = _HEADER.unpack_from(self._stored.head)
+        *settings, total, block, _ = blosc.HEADER.unpack_from(self._stored.head)
         edges, stop = self._edges, start + len(out)
         first, last = start // block, -(-stop // block)
-        room = _HEADER.size + 4 * (last - first)
+        room = blosc.HEADER.size + 4 * (last - first)
         data = buffers.reuse("window.stored", room + int(edges[last] - edges[first]), np.uint8)
         self._stored.read_into(int(edges[first]), data[room:])
         # The blocks that lie wholly in the range go straight to `out`; those at its ends cannot.
         cuts = sorted({first, -(-start // block), last if stop == total else stop // block, last})
         for a, b in pairwise(cuts):
             low, high = a * block, min(b * block, total)
-            table = _HEADER.size + 4 * (b - a)
+            table = blosc.HEADER.size + 4 * (b - a)
             # Each run of blocks becomes a frame of its own, its header over bytes already used.
             frame = data[room + edges[a] - edges[first] - table : room + edges[b] - edges[first]]
             version, codec, flags, item = settings
             flags |= _UNSPLIT if high - low < block else 0
             sizes = (high - low, min(block, high - low), len(frame))
-            _HEADER.pack_into(frame.data, 0, version, codec, flags, item, *sizes)
-            frame[_HEADER.size : table] = as_bytes((edges[a:b] - edges[a] + table).astype("<i4"))
+            blosc.HEADER.pack_into(frame.data, 0, version, codec, flags, item, *sizes)
+            frame[blosc.HEADER.size : table] = as_bytes(
+                (edges[a:b] - edges[a] + table).astype("<i4")
+            )
             if start <= low and high <= stop:
-                _decompress(frame, out[low - start : high - start])
+                blosc.decompress(frame, out[low - start : high - start])
                 continue
             plain = buffers.reuse("window.block", high - low, np.uint8)
-            _decompress(frame, plain)
+            blosc.decompress(frame, plain)
             if not low:
                 self._check_prefix(plain.data)
             begin, end = max(start, low), min(stop, high)
             out[begin - start : end - start] = plain[begin - low : end - low]
-
-
-def _decompress(frame: np.ndarray, out: np.ndarray) -> None:
-    try:
-        blosc.decompress(frame, out)
-    except (RuntimeError, ValueError) as error:
-        raise StoreError(f"the blosc data is damaged: {error}") from error
 
 
 def open_window(cells: StoredCells, chunk: Chunk) -> Window | None:
@@ -130,7 +122,7 @@ def open_window(cells: StoredCells, chunk: Chunk) -> Window | None:
         else:
             head = backend.get(key, offset, size) if (size or 0) < 1 << 28 else None
             size = len(head or b"") if size is None else size
-        if head is None or len(head) < (_HEADER.size if names[1:] else _PREFIX.size):
+        if head is None or len(head) < (blosc.HEADER.size if names[1:] else _PREFIX.size):
             return None
         stored = _Stored(backend, key, offset, size, head)
         return _blosc_window(place, stored) if names[1:] else _plain_window(place, stored, 0)
@@ -143,19 +135,23 @@ def _plain_window(place: str, stored: _Stored, at: int) -> Window:
 
 
 def _blosc_window(place: str, stored: _Stored) -> Window | None:
-    _, _, flags, _, total, block, size = _HEADER.unpack_from(stored.head)
-    believable = _PREFIX.size <= total <= min(size * _MAX_EXPANSION, blosc.MAX_BUFFERSIZE)
+    _, _, flags, _, total, block, size = blosc.HEADER.unpack_from(stored.head)
+    believable = _PREFIX.size <= total <= min(size * blosc.MAX_EXPANSION, blosc.largest_input())
     if size != stored.size or not believable:
         return None
     if flags & _UNCOMPRESSED:
-        return _plain_window(place, stored, _HEADER.size) if size == total + _HEADER.size else None
+        return (
+            _plain_window(place, stored, blosc.HEADER.size)
+            if size == total + blosc.HEADER.size
+            else None
+        )
     count = -(-total // max(block, 1))
-    if not _PREFIX.size <= block <= total or _HEADER.size + 4 * count > size:
+    if not _PREFIX.size <= block <= total or blosc.HEADER.size + 4 * count > size:
         return None
     table = np.empty(4 * count, np.uint8)
-    stored.read_into(_HEADER.size, table)
+    stored.read_into(blosc.HEADER.size, table)
     edges = np.append(table.view("<i4").astype(np.int64), size)
     # A writer with several threads leaves its blocks in any order.
-    if edges[0] != _HEADER.size + 4 * count or (edges[1:] <= edges[:-1]).any():
+    if edges[0] != blosc.HEADER.size + 4 * count or (edges[1:] <= edges[:-1]).any():
         return None
     return _BloscWindow(place, stored, total - _PREFIX.size, edges)

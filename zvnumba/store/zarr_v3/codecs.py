@@ -13,15 +13,13 @@ from typing import Any
 
 import google_crc32c
 import numpy as np
-from numcodecs import blosc, zstd
+from numcodecs import zstd
 
 from zvnumba import buffers
 from zvnumba.errors import OptionError, StoreError, UnsupportedError
 from zvnumba.format.ragged import as_bytes
 from zvnumba.store.backends.backend import Bytes
-
-# Blosc's own threads write blocks in the order they finish, so the bytes would vary between runs.
-blosc.use_threads = False
+from zvnumba.store.zarr_v3 import blosc
 
 COMPRESSORS = ("zstd", "lz4", "none")
 LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
@@ -29,9 +27,7 @@ VLEN_BYTES = {"name": "vlen-bytes", "configuration": {}}
 
 _BLOCK_BYTES = 1 << 19
 """Larger blocks compress a little better and faster, but a small box must read whole ones."""
-_BLOSC_HEADER = struct.Struct("<4xIII")
-# Zstandard's best case is a run of 128 KiB in four bytes.
-_MAX_EXPANSION = 1 << 15
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
 @dataclass(frozen=True)
@@ -50,26 +46,21 @@ class Encoding:
     @property
     def limit(self) -> int:
         """The most bytes that one Zarr chunk can hold."""
-        return 2**32 - 1 if self.compressor == "none" else blosc.MAX_BUFFERSIZE
+        return 2**32 - 1 if self.compressor == "none" else blosc.largest_input()
 
     def codecs(self, typesize: int) -> list[dict[str, Any]]:
         """Return the Zarr description of `compress`."""
         if self.compressor == "none":
             return []
         settings = {"cname": self.compressor, "clevel": 1, "shuffle": "shuffle"}
-        settings |= {"typesize": _shuffled(typesize), "blocksize": _BLOCK_BYTES}
+        settings |= {"typesize": blosc.shuffle_width(typesize), "blocksize": _BLOCK_BYTES}
         return [{"name": "blosc", "configuration": settings}]
 
     def compress(self, data: np.ndarray, typesize: int) -> Bytes:
         """Compress flat uint8 `data` without holding the GIL; `none` returns `data` itself."""
         if self.compressor == "none":
             return data
-        name = self.compressor.encode()
-        return blosc.compress(data, name, 1, blosc.SHUFFLE, _BLOCK_BYTES, _shuffled(typesize))
-
-
-def _shuffled(typesize: int) -> int:
-    return typesize if typesize <= blosc.MAX_TYPESIZE else 1
+        return blosc.compress(data, self.compressor, 1, _BLOCK_BYTES, typesize)
 
 
 def checksum(data: Bytes) -> bytes:
@@ -82,45 +73,35 @@ def allocate(size: int, into: str | None) -> np.ndarray:
     return np.empty(size, np.uint8) if into is None else buffers.reuse(into, size, np.uint8)
 
 
-def _room(size: int, data: np.ndarray, into: str | None) -> np.ndarray:
-    if size > len(data) * _MAX_EXPANSION:
-        raise StoreError(f"{len(data)} compressed bytes claim to hold {size}")
-    return allocate(size, into)
-
-
-def blosc_size(head: np.ndarray, length: int) -> int:
-    """Return the size that `length` bytes of Blosc data, which start with `head`, expand to."""
-    if len(head) < _BLOSC_HEADER.size:
-        raise StoreError(f"{length} bytes are too few for Blosc data")
-    size, block, stored = _BLOSC_HEADER.unpack_from(head.data)
-    if stored != length:
-        raise StoreError(f"the Blosc data has {length} bytes, but its header says {stored}")
-    if size > min(blosc.MAX_BUFFERSIZE, length * _MAX_EXPANSION) or (
-        size and not 0 < block <= size
-    ):
-        raise StoreError(f"the Blosc header claims {size} bytes in blocks of {block}")
-    return int(size)
-
-
 def _unblosc(data: np.ndarray, into: str | None) -> np.ndarray:
-    size = blosc_size(data, len(data))
-    out = allocate(size, into)
-    if size:
-        blosc.decompress(data, out)
+    out = allocate(blosc.read_header(data, len(data)).size, into)
+    blosc.decompress(data, out)
     return out
 
 
-def _unzstd(data: np.ndarray, into: str | None) -> np.ndarray:
-    head = data[:18].tobytes()
-    if len(head) < 6 or head[:4] != b"\x28\xb5\x2f\xfd":
+def _zstd_size(head: bytes) -> int | None:
+    """Return the content size in a Zstandard frame header (RFC 8878), if it has one."""
+    if len(head) < 6 or head[:4] != _ZSTD_MAGIC:
         raise StoreError("the data is not Zstandard, as its codecs say")
-    single = head[4] >> 5 & 1
-    width = (single, 2, 4, 8)[head[4] >> 6]
-    if not width:
+    descriptor = head[4]
+    single_segment = descriptor & 0x20
+    size_bytes = (1 if single_segment else 0, 2, 4, 8)[descriptor >> 6]
+    if not size_bytes:
+        return None
+    window_bytes = 0 if single_segment else 1
+    dictionary_bytes = (0, 1, 2, 4)[descriptor & 3]
+    at = 5 + window_bytes + dictionary_bytes
+    size = int.from_bytes(head[at : at + size_bytes], "little")
+    return size + 256 if size_bytes == 2 else size
+
+
+def _unzstd(data: np.ndarray, into: str | None) -> np.ndarray:
+    size = _zstd_size(data[:18].tobytes())
+    if size is None:
         return as_bytes(zstd.decompress(data))
-    at = 6 - single + (0, 1, 2, 4)[head[4] & 3]
-    size = int.from_bytes(head[at : at + width], "little") + (256 if width == 2 else 0)
-    out = _room(size, data, into)
+    if size > len(data) * blosc.MAX_EXPANSION:
+        raise StoreError(f"{len(data)} compressed bytes claim to hold {size}")
+    out = allocate(size, into)
     if size:
         zstd.decompress(data, out)
     return out

@@ -13,7 +13,7 @@ from zvnumba.format import vlen
 from zvnumba.format.fields import Fields, parse_dtype
 from zvnumba.format.ragged import as_bytes, offsets_of
 from zvnumba.store.backends.backend import Backend
-from zvnumba.store.zarr_v3 import codecs, shards
+from zvnumba.store.zarr_v3 import blosc, codecs, shards
 
 VLEN_TYPE = "variable_length_bytes"
 
@@ -131,7 +131,8 @@ class ZarrArray:
         if not names:
             return self._backend.size(key)
         if names == ["blosc"] and (size := self._backend.size(key)):
-            return codecs.blosc_size(as_bytes(self._backend.get(key, 0, 16) or b""), size)
+            head = self._backend.get(key, 0, blosc.HEADER.size) or b""
+            return blosc.read_header(as_bytes(head), size).size
         return None
 
     def chunk(self, index: Sequence[int], into: str | None = None) -> np.ndarray | None:
@@ -144,7 +145,7 @@ class ZarrArray:
             return None
         if codecs.is_direct(self.codecs):
             return data if final else codecs.decompress(self.codecs, data, into)
-        if prod(self.chunk_shape) > max(len(data) << 15, 1 << 20):
+        if prod(self.chunk_shape) > max(len(data) * blosc.MAX_EXPANSION, 1 << 20):
             raise StoreError(f"{len(data)} bytes cannot hold a chunk of {self.chunk_shape}")
         node = self._node | ({"data_type": VLEN_TYPE} if self._node["data_type"] == "bytes" else {})
         values = codecs.decode_with_zarr(node, self.chunk_shape, self.codecs, data)
