@@ -49,7 +49,8 @@ def count_outside(
 
     `cells` has a row for each position, or one for all. `bounds` is (2, D), both ends included.
     """
-    outside, step = 0, len(cells) > 1
+    outside = 0
+    step = 1 if len(cells) > 1 else 0
     for axis in range(len(shape)):
         side, low, high = shape[axis], bounds[0, axis], bounds[1, axis]
         for row in range(len(positions)):

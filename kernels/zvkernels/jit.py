@@ -3,6 +3,8 @@
 Numba is imported when the first kernel is called, so work that needs none does not wait for it.
 A kernel calls only kernels of its own module, because Numba does not notice that a callee in
 another file has changed and would keep a stale cache.
+
+In hot loops a truth value is added or masked in place of a branch that could not be predicted.
 """
 
 import threading

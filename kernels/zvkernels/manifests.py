@@ -3,17 +3,17 @@
 Nothing in either is aligned, so numbers are moved byte by byte.
 """
 
-from typing import Any
-
 import numpy as np
 
 from zvkernels.jit import kernel
 
 TRUNCATED, UNKNOWN_MODE, NEGATIVE, TRAILING, TOO_MANY = 1, 2, 3, 4, 5
+_SINGLE, _RANGE, _LIST = 0, 1, 2
+"""How a block of a manifest names its fragments: one, (first, count), or (count, each of them)."""
 
 
 @kernel
-def _load(data: np.ndarray, at: Any, size: Any) -> Any:
+def _load(data: np.ndarray, at: int, size: int) -> int:
     value = np.int64(0)
     for byte in range(size):
         value |= np.int64(data[at + byte]) << (8 * byte)
@@ -21,7 +21,7 @@ def _load(data: np.ndarray, at: Any, size: Any) -> Any:
 
 
 @kernel
-def _store(out: np.ndarray, at: Any, size: Any, value: Any) -> Any:
+def _store(out: np.ndarray, at: int, size: int, value: int) -> int:
     for byte in range(size):
         out[at + byte] = (value >> (8 * byte)) & 0xFF
     return at + size
@@ -80,13 +80,15 @@ def encode_manifests(
                 stop += 1
             for axis in range(chunks.shape[1]):
                 at = _store(out, at, long, chunks[first, axis])
-            if consecutive:
-                out[at] = stop - first > 1
+            if stop - first == 1:
+                out[at] = _SINGLE
                 at = _store(out, at + 1, long, fragments[first])
-                if stop - first > 1:
-                    at = _store(out, at, long, stop - first)
+            elif consecutive:
+                out[at] = _RANGE
+                at = _store(out, at + 1, long, fragments[first])
+                at = _store(out, at, long, stop - first)
             else:
-                out[at] = 2
+                out[at] = _LIST
                 at = _store(out, at + 1, word, stop - first)
                 for reference in range(first, stop):
                     at = _store(out, at, long, fragments[reference])
@@ -130,21 +132,26 @@ def decode_manifests(
             if at > end:
                 return TRUNCATED, item
             mode = data[at - 1]
-            if mode > 2:
+            if mode > _LIST:
                 return UNKNOWN_MODE, item
             body = at
-            at += 8 if mode == 0 else 16 if mode == 1 else 4
+            if mode == _SINGLE:
+                at += long
+            elif mode == _RANGE:
+                at += 2 * long
+            else:
+                at += word
             if at > end:
                 return TRUNCATED, item
             first, count = 0, 1
-            if mode == 2:
+            if mode == _LIST:
                 count = _load(data, body, word)
                 at += 8 * count
                 if at > end:
                     return TRUNCATED, item
             else:
                 first = _load(data, body, long)
-                if mode == 1:
+                if mode == _RANGE:
                     count = _load(data, body + 8, long)
             if first < 0 or count < 0:
                 return NEGATIVE, item
@@ -152,7 +159,10 @@ def decode_manifests(
                 return TOO_MANY, item
             if len(fragments):
                 for step in range(count):
-                    fragment = _load(data, body + 4 + 8 * step, long) if mode == 2 else first + step
+                    if mode == _LIST:
+                        fragment = _load(data, body + word + long * step, long)
+                    else:
+                        fragment = first + step
                     if fragment < 0:
                         return NEGATIVE, item
                     fragments[total + step] = fragment

@@ -41,7 +41,8 @@ def address_links(
             slots[link] = 0
         else:
             chunk = (out[link, 0] if directed else low) >> ROW_BITS
-            slots[link] = 2 * chunk + 1 + (low >> ROW_BITS != high >> ROW_BITS)
+            crosses = low >> ROW_BITS != high >> ROW_BITS
+            slots[link] = 2 * chunk + (2 if crosses else 1)
 
 
 @kernel

@@ -4,6 +4,10 @@ import numpy as np
 
 from zvkernels.jit import kernel
 
+# A wide digit saves passes of the radix sort, but with few rows clearing its counts costs more.
+_WIDE_DIGIT_BITS, _NARROW_DIGIT_BITS = 14, 8
+_FEW_ROWS = 4096
+
 
 @kernel
 def counting_sort(numbers: np.ndarray, starts: np.ndarray, order: np.ndarray) -> None:
@@ -54,8 +58,8 @@ def order_rows(keys: np.ndarray) -> np.ndarray:
         lows[column], bits[column] = low, length
     words, other_words = np.empty(rows, np.int64), np.empty(rows, np.int64)
     other = np.empty(rows, np.int64)
-    most = 14 if rows > 4096 else 8
-    counts = np.empty(1 << most, np.int64)
+    digit_bits = _WIDE_DIGIT_BITS if rows > _FEW_ROWS else _NARROW_DIGIT_BITS
+    counts = np.empty(1 << digit_bits, np.int64)
     last = width
     while last:
         first, total = last, 0
@@ -68,7 +72,7 @@ def order_rows(keys: np.ndarray) -> np.ndarray:
                 word <<= np.uint64(bits[column] & 63)
                 word |= np.uint64(keys[order[i], column]) - np.uint64(lows[column])
             words[i] = word
-        passes = (total + most - 1) // most
+        passes = (total + digit_bits - 1) // digit_bits
         for done in range(passes):
             digit = (total + passes - 1) // passes
             shift, mask = done * digit, (1 << digit) - 1

@@ -15,6 +15,7 @@ import zvnumba as zn
 from tests.support.points import terrain
 from zvnumba.engine.job import Job
 from zvnumba.store.backends import local
+from zvnumba.store.backends.failures import failure
 from zvnumba.store.backends.local import LocalBackend
 
 
@@ -39,7 +40,7 @@ class Watch:
             self.changes.append((action, path))
             self.stopped = self.stopped or first
         if self._how == "full disk" and self.stopped and action == "write":
-            return local.failure("write", path, OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)))
+            return failure("write", path, OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)))
         if self._how == "kill" and self.stopped:
             return Killed()
         return KeyboardInterrupt() if first and self._how == "ctrl-c" else None

@@ -10,8 +10,6 @@ from typing import Any
 from zvnumba.errors import OptionError, StoreError
 from zvnumba.store.backends.locate import split
 
-_PART = 8 << 20
-
 
 @contextmanager
 def new_file(
@@ -38,4 +36,4 @@ def new_file(
             os.replace(path, folder / name)
         else:
             with path.open("rb") as file:
-                backend.put_parts(name, iter(lambda: file.read(_PART), b""))
+                backend.put_file(name, file)

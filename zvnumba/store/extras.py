@@ -13,22 +13,51 @@ from zvnumba.store.read.reader import StoreReader
 from zvnumba.store.zarr_v3 import nodes
 
 _FAMILIES = (
-    *("vertices", "vertex_fragments", "vertex_attributes", "fragment_attributes"),
-    *("links", "link_fragments", "link_attributes"),
-    *("cross_chunk_links", "cross_chunk_link_attributes"),
-    *("object_index", "object_attributes", "groups", "group_attributes"),
+    "vertices",
+    "vertex_fragments",
+    "vertex_attributes",
+    "fragment_attributes",
+    "links",
+    "link_fragments",
+    "link_attributes",
+    "cross_chunk_links",
+    "cross_chunk_link_attributes",
+    "object_index",
+    "object_attributes",
+    "groups",
+    "group_attributes",
 )
 _LAYOUT_KEYS = {
-    *("zv_array", "dtype", "shape", "row_shape", "num_channels", "sid_ndim", OWN_KEY),
-    *("nonempty_chunks", "chunk_grid_origin", "offsets", "has_perm", "link_width", "level_delta"),
-    *("num_links", "num_physical_records", "directed", "store", "link_fragments_aligned"),
-    *("layout", "num_objects", "num_present", "object_ids_sorted", "num_groups", "group_ranges"),
-    *("has_present_mask", "fill_sentinel_meaning"),
+    "zv_array",
+    "dtype",
+    "shape",
+    "row_shape",
+    "num_channels",
+    "sid_ndim",
+    OWN_KEY,
+    "nonempty_chunks",
+    "chunk_grid_origin",
+    "offsets",
+    "has_perm",
+    "link_width",
+    "level_delta",
+    "num_links",
+    "num_physical_records",
+    "directed",
+    "store",
+    "link_fragments_aligned",
+    "layout",
+    "num_objects",
+    "num_present",
+    "object_ids_sorted",
+    "num_groups",
+    "group_ranges",
+    "has_present_mask",
+    "fill_sentinel_meaning",
 }
 """What a node says of how its bytes are laid out, which the copy says anew."""
 _ROOT_LAYOUT_KEYS = ("manifest_layout", "shard_shape", "shard_layout", "shard_size")
 _FORMER_SCALES = "former_multiscales"
-_COPY_BYTES = 1 << 23
 
 
 def converted_root(root: Root, levels: list[Level], generation: str) -> Root:
@@ -43,7 +72,7 @@ def converted_root(root: Root, levels: list[Level], generation: str) -> Root:
         usual = DIALECTS[root.generation].root_attributes(replace(root, foreign={}), levels)
         if scales not in (None, usual["multiscales"]):
             own[_FORMER_SCALES] = scales
-        if isinstance(former, dict) if generation == "0.10" else _is_scale_list(former):
+        if _fits_multiscales(former, generation):
             foreign["multiscales"] = former
     return replace(
         root,
@@ -56,7 +85,9 @@ def converted_root(root: Root, levels: list[Level], generation: str) -> Root:
     )
 
 
-def _is_scale_list(value: Any) -> bool:
+def _fits_multiscales(value: object, generation: str) -> bool:
+    if generation == "0.10":
+        return isinstance(value, dict)
     return isinstance(value, list) and bool(value) and isinstance(value[0], dict)
 
 
@@ -81,7 +112,7 @@ def copy_file(source: Backend, target: Backend, key: str) -> None:
     if source.size(key) is None:
         raise StoreError(f"{nodes.place(source, key)} has vanished")
     with source.open(key) as file:
-        target.put_parts(key, iter(lambda: file.read(_COPY_BYTES), b""))
+        target.put_file(key, file)
 
 
 def carry_attributes(source: Folder, target: Folder, note: Callable[[str], None]) -> None:
@@ -124,5 +155,6 @@ def _described(folder: Folder, path: str) -> Iterator[tuple[str, dict[str, Any],
             block, foreign = folder.dialect.unwrap(node["attributes"])
         yield path, block, foreign
     is_leaf = (node or {}).get("node_type") == "array" or (folder.has_blobs and "zv_array" in block)
-    for name in () if is_leaf and path != "object_index" else folder.children(path):
-        yield from _described(folder, f"{path}/{name}")
+    if path == "object_index" or not is_leaf:
+        for name in folder.children(path):
+            yield from _described(folder, f"{path}/{name}")

@@ -11,6 +11,8 @@ from zvnumba.errors import UnsupportedError
 Bytes = bytes | bytearray | memoryview | np.ndarray
 """Any C-contiguous buffer."""
 
+_COPY_BYTES = 8 << 20
+
 
 class Backend(ABC):
     """A folder or an object-store prefix. Picklable and safe to share between threads.
@@ -82,9 +84,19 @@ class Backend(ABC):
     def move(self, source: str, target: str) -> None:
         """Move a key or a prefix to a free name. After an interruption, calling again finishes."""
 
+    def put_file(self, key: str, file: BinaryIO) -> None:
+        """Write a value atomically from what is left of an open file."""
+        self.put_parts(key, iter(lambda: file.read(_COPY_BYTES), b""))
+
     def append(self, key: str, data: Bytes) -> None:
         """Add to the end of a value, creating it if need be. Only local backends can."""
         raise UnsupportedError(f"{self.url}/{key}: an object store cannot append to a value.")
+
+    def flush(self, prefix: str = "") -> None:  # noqa: B027 (an object store's writes are durable)
+        """Return once the key, or everything below the prefix, would survive a power cut.
+
+        `durable.recording` does the same for just what a task changed.
+        """
 
     def sweep(self) -> None:  # noqa: B027 (object stores leave nothing to sweep)
         """Remove what killed writers left of their atomic writes. No writer may be running."""

@@ -86,7 +86,7 @@ class BucketBackend(Backend):
 
     def _copy(self, source: str, target: str, size: int) -> None:
         with io.BufferedReader(_RangeReader(self, source, size)) as reader:
-            self.put_parts(target, iter(lambda: reader.read(PART_BYTES), b""))
+            self.put_file(target, reader)
 
     def _in_publishing_order(self, prefix: str) -> list[list[tuple[str, int]]]:
         """Return what is at or below `prefix` in batches: data, then metadata from the leaves up.
@@ -134,7 +134,8 @@ class _RangeReader(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        position = offset + (0, self._position, self._size)[whence]
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._size}
+        position = origins[whence] + offset
         if position < 0:
             raise OSError(f"Cannot seek before the start of {self.name}")
         self._position = position

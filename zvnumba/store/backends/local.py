@@ -4,7 +4,6 @@ This is the hot path: a put is open, write and close. No descriptor outlives a c
 are made only once a write finds them missing.
 """
 
-import errno
 import os
 import re
 import shutil
@@ -15,29 +14,16 @@ from typing import BinaryIO
 
 import numpy as np
 
-from zvnumba.errors import ResourceError, StoreError, ZVError
 from zvnumba.format.ragged import as_bytes
+from zvnumba.store.backends import durable
 from zvnumba.store.backends.backend import Backend, Bytes
+from zvnumba.store.backends.failures import failure
 
 _BINARY = getattr(os, "O_BINARY", 0)
 _WRITE = os.O_WRONLY | os.O_CREAT | _BINARY
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 _NO_VALUE = (*_ABSENT, IsADirectoryError)
 _PARTIAL = re.compile(r"\.[0-9a-f]{16}\.partial")
-_REMEDIES = {
-    errno.ENOSPC: "Free some space, then run the same command again.",
-    errno.EDQUOT: "Free some of your quota, then run the same command again.",
-    errno.EFBIG: "Raise the limit on file size (ulimit -f) or use another file system.",
-    errno.EMFILE: "Raise the limit on open files (ulimit -n) or lower --workers.",
-}
-
-
-def failure(action: str, path: str, error: OSError) -> ZVError:
-    """Return our error for an operating system's."""
-    message = f"Cannot {action} {path}: {error.strerror or error}."
-    if error.errno in _REMEDIES:
-        return ResourceError(f"{message} {_REMEDIES[error.errno]}")
-    return StoreError(message)
 
 
 class LocalBackend(Backend):
@@ -104,6 +90,7 @@ class LocalBackend(Backend):
         else:
             path = self.path(key)
             _write(path, os.O_TRUNC, (data,), path)
+            durable.note_file(path)
 
     def put_parts(self, key: str, parts: Iterable[Bytes]) -> None:
         path = self.path(key)
@@ -118,10 +105,22 @@ class LocalBackend(Backend):
             with suppress(OSError):
                 os.unlink(partial)
             raise
+        durable.note_file(path)
 
     def append(self, key: str, data: Bytes) -> None:
         path = self.path(key)
         _write(path, os.O_APPEND, (data,), path)
+        durable.note_file(path)
+
+    def flush(self, prefix: str = "") -> None:
+        top = self.path(prefix)
+        changes = durable.Changes(folders={os.path.dirname(top)})
+        if os.path.isfile(top):
+            changes.files.add(top)
+        for folder, _, names in os.walk(top):
+            changes.folders.add(folder)
+            changes.files.update(os.path.join(folder, name) for name in names)
+        changes.flush()
 
     def size(self, key: str) -> int | None:
         status = self._status(key)
@@ -160,6 +159,8 @@ class LocalBackend(Backend):
         except OSError as error:
             if os.path.lexists(path) or not isinstance(error, _ABSENT):
                 raise failure("remove", path, error) from error
+        else:
+            durable.note_entry(path)
 
     def move(self, source: str, target: str) -> None:
         old, new = self.path(source), self.path(target)
@@ -170,6 +171,8 @@ class LocalBackend(Backend):
             os.replace(old, new)
         except OSError as error:
             raise failure(f"move {old} to", new, error) from error
+        durable.note_entry(old)
+        durable.note_entry(new)
 
     def _status(self, key: str) -> os.stat_result | None:
         try:

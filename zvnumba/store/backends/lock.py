@@ -20,7 +20,8 @@ import psutil
 from zvnumba.errors import StoreError
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.backends.bucket import BucketBackend
-from zvnumba.store.backends.local import LocalBackend, failure
+from zvnumba.store.backends.failures import failure
+from zvnumba.store.backends.local import LocalBackend
 
 LEASE_SECONDS = 120.0
 HEARTBEAT_SECONDS = 15.0

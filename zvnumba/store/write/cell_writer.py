@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from zvnumba.errors import ResourceError
-from zvnumba.format import arrays, draco
+from zvnumba.format import arrays, draco, vlen
 from zvnumba.format.arrays import CellArray
 from zvnumba.format.fields import located
 from zvnumba.format.metadata import Grid, Root, chunk_key
@@ -84,7 +84,7 @@ class CellBatch:
         if values.dtype != array.dtype and values.dtype != np.uint8:
             raise TypeError(f"{array.path} holds {array.dtype}, not {values.dtype}")
         writer, key = self.writer, self.writer.key(array.path)
-        if values.nbytes + 8 > writer.encoding.limit:
+        if values.nbytes + vlen.CELL_PREFIX.size > writer.encoding.limit:
             raise ResourceError(
                 f"Chunk {chunk_key(chunk)} has {values.nbytes} bytes of {array.path}, more than "
                 "one cell can hold. Choose a smaller --chunk-shape."

@@ -16,7 +16,7 @@ from zvnumba.format.arrays import CellArray
 from zvnumba.format.links import LinkCell, LinkFamily, LinkRecords, Offsets, signed
 from zvnumba.format.metadata import OWN_KEY, chunk_key
 from zvnumba.format.ragged import as_bytes
-from zvnumba.format.schema import LINKED_GEOMETRIES, Chunk
+from zvnumba.format.schema import LINKED_GEOMETRIES, Chunk, Column
 from zvnumba.store.folder import CONTENTS
 from zvnumba.store.write.cell_writer import CellBatch, CellWriter
 from zvnumba.store.write.sinks import write_long_blob
@@ -136,7 +136,9 @@ def _write_families(writer: CellWriter, family: LinkFamily, counts: Counts, tota
     for column in family.columns:
         block: dict[str, Any] = {"zv_array": "link_attribute_family", "name": column.name, **shared}
         writer.write_group(f"link_attributes/{column.name}/{delta}", block)
-    stored = total - family.embedded * sum(counts.get(family.within, {}).values())
+    stored = total
+    if family.embedded:
+        stored -= sum(counts.get(family.within, {}).values())
     contents = {
         "links": sorted(map(links.segment, counts)),
         "link_attributes": [column.name for column in family.columns],
@@ -172,17 +174,18 @@ def _join_pieces(writer: CellWriter, family: LinkFamily, counts: Counts) -> None
     shared = {"level_delta": family.delta, "num_links": total}
     head = {"zv_array": "cross_chunk_links", "link_width": family.width, "sid_ndim": family.rank}
     head |= _traits(family)
-    blobs: list[tuple[dict[str, Any], int, int]] = [(head, 8 * family.width * (family.rank + 1), 8)]
+    # Each endpoint is an int64 row: its chunk, then its place there.
+    link_rows = Column("links", np.dtype(np.int64), (family.width, family.rank + 1))
+    blobs = [(head, link_rows)]
     for column in family.columns:
         block = arrays.column_block("cross_chunk_link_attribute", column)
-        blobs.append(
-            (block | {"shape": [total, *column.shape]}, column.row_bytes, column.dtype.itemsize)
-        )
-    for path, (block, size, unit) in zip(_crossing_paths(family), blobs, strict=True):
+        blobs.append((block | {"shape": [total, *column.shape]}, column))
+    for path, (block, column) in zip(_crossing_paths(family), blobs, strict=True):
         # The group follows the blob, and the pieces go last: a repeated call finds one of them.
         if writer.node(path) is None:
             key = writer.key(f"{path}/data")
-            write_long_blob(writer.backend, key, pieces(path), total * size, writer.encoding, unit)
+            size, typesize = total * column.row_bytes, column.dtype.itemsize
+            write_long_blob(writer.backend, key, pieces(path), size, writer.encoding, typesize)
         writer.write_group(path, block | shared)
         writer.backend.delete(writer.key(f"{path}/.pieces"))
         # The validator of zarr-vectors 0.2.0 fails on faces if it finds this group.

@@ -133,16 +133,15 @@ class ObjectWriter:
         fill = absent_value(values.dtype)
         if not self._folder.has_blobs:
             block["shape"] = list(values.shape)
-            block |= {} if ids is None else {"fill_sentinel_meaning": "absent"}
+            if ids is not None:
+                block["fill_sentinel_meaning"] = "absent"
             self._table(path, values, fill, block)
             return
         if ids is not None:
             block["has_present_mask"] = self._rows != len(ids)
             if self._rows != len(ids):
-                spread, mask = (
-                    np.full((self._rows, *values.shape[1:]), fill),
-                    np.zeros(self._rows, "u1"),
-                )
+                spread = np.full((self._rows, *values.shape[1:]), fill)
+                mask = np.zeros(self._rows, np.uint8)
                 spread[ids], mask[ids] = values, 1
                 values = spread
                 self._blob(f"{path}/present_mask", mask)

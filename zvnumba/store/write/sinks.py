@@ -73,8 +73,8 @@ class CellSink(ABC):
 
 
 class GridSink(CellSink):
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, backend: Backend, grid: Grid, encoding: Encoding, dialect: Dialect) -> None:
+        super().__init__(backend, grid, encoding, dialect)
         self._shards: dict[str, dict[int, bytes]] = {}
         self._homes: dict[Chunk, tuple[str, int]] = {}
 

@@ -55,13 +55,20 @@ class LevelWriter(CellWriter):
         files it under its first endpoint. With `embedded`, faces within a chunk are left to
         `put_draco`.
         """
-        shapes = (self.chunk_shape, tuple(target_chunk_shape or self.chunk_shape))
+        own_shape, target_shape = self.chunk_shape, tuple(target_chunk_shape or self.chunk_shape)
         if self.has_blobs:
             # 0.7 does not anchor chunks of other levels, and its reference reads only int64 rows.
-            shapes, dtype = (self.root.chunk_shape,) * 2, np.int64
-        own, target = (chunk_multiple(self.root, shape, len(self.origin)) for shape in shapes)
+            own_shape = target_shape = self.root.chunk_shape
+            dtype = np.int64
+        own = chunk_multiple(self.root, own_shape, len(self.origin))
+        target = chunk_multiple(self.root, target_shape, len(self.origin))
         return LinkFamily(
-            *(delta, width, own, target, np.dtype(dtype), tuple(columns)),
+            delta,
+            width,
+            own,
+            target,
+            np.dtype(dtype),
+            tuple(columns),
             directed=directed or delta != 0,
             parent_first=directed and delta == 0 and self.root.geometry == "skeleton",
             embedded=embedded,
