@@ -23,7 +23,12 @@ from zvnumba.inputs.las.points import FIRST_MODERN_FORMAT, Slot, integer_positio
 from zvnumba.inputs.names import distinct
 
 _REACH = 2**31 - 1
-_FINEST_SCALE = -9
+_FINEST_SCALE = 1e-9
+_USABLE_STEPS = 0.9 * 2 * _REACH
+"""A tenth of int32's range is held back, so that the offset can be a round number of steps."""
+_ROUND_STEPS = 1e8
+_FIRST_VERSION = {0: 0, 1: 0, 2: 2, 3: 2, 4: 3, 5: 3}
+"""The minor version of LAS that brought each of the older point formats."""
 _BLOCK_ROWS = 200_000
 """Records packed at a time: a few LAZ chunks, which are compressed in parallel."""
 _CHUNK_ROWS = 50_000
@@ -125,7 +130,7 @@ class _Writer:
         ):
             minor = 4
         elif fields.point_format != form.get("point_format"):
-            minor = max(minor, (0, 0, 2, 2, 3, 3)[fields.point_format])
+            minor = max(minor, _FIRST_VERSION[fields.point_format])
         encoding = form.get("global_encoding", spec.WKT_BIT) & ~spec.INTERNAL_WAVEFORMS
         if crs is not None and not any(record.describes_crs for record in records):
             records.insert(0, write_crs(crs, as_keys=minor < 4))
@@ -184,9 +189,8 @@ class _Writer:
         for move in fields.extra:
             move.slot.pack(records, move.values(attributes))
         # LAS has no return 0: where nothing is known, each point is its pulse's only return.
-        for name in {"return_number", "number_of_returns"} - {
-            move.slot.column.name for move in fields.standard
-        }:
+        filled = {move.slot.column.name for move in fields.standard}
+        for name in {"return_number", "number_of_returns"} - filled:
             self._slots[name].pack(records, np.ones(1, np.uint8))
         returns = self._slots["return_number"].unpack(records, np.empty(len(records), np.uint8))
         self._returns += np.bincount(returns, minlength=16)
@@ -207,7 +211,9 @@ class _Writer:
         return steps
 
 
-def _compress(file: BinaryIO, vlr: Any, blocks: Iterator[np.ndarray], channel: Slot | None) -> None:
+def _compress(
+    file: BinaryIO, vlr: lazrs.LazVlr, blocks: Iterator[np.ndarray], channel: Slot | None
+) -> None:
     """Write `blocks` of records; with a `channel`, in chunks that each hold one value of it."""
     compressor = lazrs.ParLasZipCompressor(file, vlr)
     try:
@@ -243,9 +249,8 @@ def _frame(schema: Schema, form: dict[str, Any], bounds: Any) -> tuple[np.ndarra
     """Return scales and offsets: the source's, changed only where int32 would not reach."""
     scales, offsets = np.ones(3), np.zeros(3)
     for axis, (low, high) in enumerate(list(zip(*bounds, strict=True))[:3]):
-        # A tenth of the range is held back, so that the offset can be a round number.
-        needed = (high - low) / (1.8 * _REACH)
-        finest = 10.0 ** max(ceil(log10(needed or 1e-300)), _FINEST_SCALE)
+        needed = (high - low) / _USABLE_STEPS
+        finest = 10.0 ** ceil(log10(max(needed, _FINEST_SCALE)))
         if form:
             scale, offset = form["scales"][axis], form["offsets"][axis]
         else:
@@ -253,7 +258,7 @@ def _frame(schema: Schema, form: dict[str, Any], bounds: Any) -> tuple[np.ndarra
         steps = [round((end - offset) / scale) for end in (low, high)]
         if min(steps) < -_REACH - 1 or max(steps) > _REACH:
             scale = scale if abs(scale) >= needed else finest
-            stride = scale * 1e8
+            stride = scale * _ROUND_STEPS
             offset += round(((low + high) / 2 - offset) / stride) * stride
         scales[axis], offsets[axis] = scale, offset
     return scales, offsets

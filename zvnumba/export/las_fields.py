@@ -19,8 +19,10 @@ from zvnumba.inputs.las.header import EXTRA_BYTES, MAX_VLR_BYTES, Record
 from zvnumba.inputs.las.points import (
     DESCRIPTOR,
     EXTRA_TYPES,
+    EXTREMES,
     FIRST_MODERN_FORMAT,
     FORMATS,
+    NO_DATA,
     UNDOCUMENTED,
     Slot,
     describe_extra,
@@ -173,8 +175,9 @@ def _add_extras(
             f"a point, not {len(described)} and {fields.size:,}. Choose some with --attributes."
         )
     # Many readers stop at the first record, so only a source's own division is kept.
-    divided = all(number is not None for number, _ in described)
-    for _, run in groupby(described, lambda entry: divided and entry[0]):
+    if any(number is None for number, _ in described):
+        described = [(None, descriptor) for _, descriptor in described]
+    for _, run in groupby(described, lambda entry: entry[0]):
         fields.records.append(Record(*EXTRA_BYTES, "Extra bytes", b"".join(d for _, d in run)))
     if words:
         data = json.dumps(words).encode()
@@ -194,7 +197,7 @@ def _retyped(descriptor: bytes, column: Column) -> bytes:
         return b""
     # The scaling must stay; the extremes and the no-data value were of the old type.
     fresh = describe_extra("", _extra_dtype(column), column.width)
-    return fresh[:3] + bytes([descriptor[3] & ~7]) + descriptor[4:]
+    return fresh[:3] + bytes([descriptor[3] & ~(NO_DATA | EXTREMES)]) + descriptor[4:]
 
 
 def _extra_dtype(column: Column) -> np.dtype[Any]:

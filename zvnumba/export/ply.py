@@ -1,6 +1,6 @@
 """Export binary PLY: vertices with their attributes, a mesh's faces, and a graph's edges.
 
-PLY has neither text nor 64-bit integers; `files.ply_comments` says how those are kept.
+PLY has neither text nor 64-bit integers; `inputs.ply.comments` says how those are kept.
 """
 
 import re
@@ -40,8 +40,8 @@ class _Layout:
         self.wide: set[int] = set()
 
     @property
-    def fields(self) -> list[tuple[str, Any]]:
-        fields: list[tuple[str, Any]] = []
+    def fields(self) -> list[tuple[str, np.dtype[Any]]]:
+        fields: list[tuple[str, np.dtype[Any]]] = []
         for index, column in enumerate(self.columns):
             if index in self.wide:
                 fields += [(name, np.dtype("<u4")) for name in halves(column.name)]
@@ -152,7 +152,10 @@ def _count_lines(count: int) -> bytes:
 
 def _write_links(file: BinaryIO, links: Links, layout: _Layout, mesh: bool) -> None:
     width = links.rows.shape[1]
-    fields = [(" size", "u1")] * mesh + [(" rows", "<i4", (width,)), *layout.fields]
+    # The space keeps these two names apart from every property's.
+    fields = [(" rows", np.dtype(("<i4", (width,)))), *layout.fields]
+    if mesh:
+        fields.insert(0, (" size", np.dtype("u1")))
     columns = [channel for values in links.attributes.values() for channel in channels(values)]
     for first in range(0, len(links.rows), _STEP):
         rows = links.rows[first : first + _STEP]

@@ -1,6 +1,7 @@
 """Paths as TRK, TCK or TRX, streamed in ascending object id. Positions count as RAS millimetres."""
 
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -57,9 +58,13 @@ class _Singles:
             request.note(f"Rounded to float32: {', '.join(self.rounded)}.")
 
 
+def _with_groups(left_out: list[str], objects: Objects) -> list[str]:
+    return [*left_out, "groups"] if objects.groups else left_out
+
+
 def _write_tck(request: ExportRequest, objects: Objects) -> int:
     names = [column.name for column in request.schema.columns]
-    note_left_out(request, [*names, *objects.attributes, *["groups"] * bool(objects.groups)])
+    note_left_out(request, _with_groups([*names, *objects.attributes], objects))
     entries = request.schema.provenance.get("tck", {}).get("header", ())
     single, vertices, tracks = _Singles(), 0, 0
     with request.path.open("wb") as file:
@@ -102,7 +107,7 @@ def _write_trk(request: ExportRequest, objects: Objects) -> int:
     properties = _name_fields(header, "property_name", "nb_properties_per_streamline", per_track)
     left = [column.name for column in schema.columns if column.name not in scalars]
     left += [key for key in objects.attributes if key not in properties]
-    note_left_out(request, [*left, *["groups"] * bool(objects.groups)])
+    note_left_out(request, _with_groups(left, objects))
     single, vertices = _Singles(), 0
     with request.path.open("wb") as file:
         file.write(header.tobytes())
@@ -122,7 +127,7 @@ def _write_trk(request: ExportRequest, objects: Objects) -> int:
     return vertices
 
 
-def _trk_header(trk: Any, volume: dict[str, Any]) -> np.ndarray:
+def _trk_header(trk: ModuleType, volume: dict[str, Any]) -> np.ndarray:
     header = np.zeros((), trk.header_2_dtype.newbyteorder("<"))
     affine = np.array(volume["affine"], np.float64)
     header["magic_number"], header["version"], header["hdr_size"] = b"TRACK", 2, header.nbytes

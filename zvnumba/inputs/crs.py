@@ -5,12 +5,16 @@ pyproj is imported only when two inputs spell their systems differently.
 
 from collections.abc import Callable, Sequence
 from math import isclose
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from zvnumba.errors import InputError
 from zvnumba.format.schema import Axis
+from zvnumba.inputs.finding import listing
+
+if TYPE_CHECKING:
+    from pyproj import CRS
 
 Crs = dict[str, Any]
 
@@ -58,8 +62,7 @@ def common_crs(named: Sequence[tuple[str, Crs | None]], note: Callable[[str], No
                 "build separate stores."
             )
     if silent := [name for name, crs in named if crs is None]:
-        others = f" and {len(silent) - 1:,} more" if len(silent) > 1 else ""
-        note(f"No coordinate system in {silent[0]}{others}: taken to be {_title(fullest)}.")
+        note(f"No coordinate system in {listing(silent, 1)}: taken to be {_title(fullest)}.")
     return fullest
 
 
@@ -102,7 +105,7 @@ def _same(first: Crs, second: Crs) -> bool:
         return False
 
 
-def _same_datum(a: Any, b: Any) -> bool:
+def _same_datum(a: "CRS", b: "CRS") -> bool:
     a, b = a.geodetic_crs or a, b.geodetic_crs or b
     if a.datum == b.datum or a.equals(b, ignore_axis_order=True):
         return True
@@ -110,15 +113,15 @@ def _same_datum(a: Any, b: Any) -> bool:
     return code is not None and code == b.to_epsg()
 
 
-def _same_map(a: Any, b: Any) -> bool:
+def _same_map(a: "CRS", b: "CRS") -> bool:
     """Tell whether two projections put places near the first one's origin on the same spot."""
     from pyproj import Proj
 
     origin = {"easting": 0.0, "northing": 0.0}
-    for parameter in a.coordinate_operation.params:
+    for parameter in a.coordinate_operation.params if a.coordinate_operation else ():
         for word in origin:
             if word in parameter.name.lower():
-                origin[word] = parameter.value * parameter.unit_conversion_factor
+                origin[word] = float(parameter.value) * parameter.unit_conversion_factor
     metres = a.axis_info[0].unit_conversion_factor
     x = (origin["easting"] + np.array([-1e5, 2e5, 5e4])) / metres
     y = (origin["northing"] + np.array([1e5, 3e5, -2e5])) / metres

@@ -6,46 +6,46 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from enum import Enum
 from fnmatch import fnmatchcase
-from importlib import import_module
-from typing import Any
 
 from zvnumba.errors import InputError
 from zvnumba.inputs.source import Context
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.backends.locate import is_url, open_backend
 
-STORE = "store"
-LAS, TEXT, PLY, SWC = "las.reader", "text.reader", "ply.reader", "linked.swc"
-PARQUET, NPY, E57, TRX = "tables.parquet", "tables.npy", "tables.e57", "tracts.trx"
-READERS = {
-    **dict.fromkeys(("las", "laz"), LAS),
-    **dict.fromkeys(("csv", "tsv", "xyz", "pts", "txt"), TEXT),
-    **dict.fromkeys(("parquet", "pq"), PARQUET),
-    "npy": NPY,
-    "e57": E57,
-    "ply": PLY,
-    "trk": "tracts.trk",
-    "tck": "tracts.tck",
-    "trx": TRX,
-    "swc": SWC,
-    "obj": "linked.obj",
-    "stl": "linked.stl",
-}
-"""The module of this package that reads each suffix."""
 
-_GZIPPED = (TEXT, SWC, READERS["obj"])
+class FileType(Enum):
+    """What can be read, each with its suffixes."""
+
+    LAS = ("las", "laz")
+    TEXT = ("csv", "tsv", "xyz", "pts", "txt")
+    PARQUET = ("parquet", "pq")
+    NPY = ("npy",)
+    E57 = ("e57",)
+    PLY = ("ply",)
+    TRK = ("trk",)
+    TCK = ("tck",)
+    TRX = ("trx",)
+    SWC = ("swc",)
+    OBJ = ("obj",)
+    STL = ("stl",)
+    STORE = ()
+
+
+SUFFIXES = {suffix: file_type for file_type in FileType for suffix in file_type.value}
+_GZIPPED = (FileType.TEXT, FileType.SWC, FileType.OBJ)
 _WILDCARD = re.compile(r"[*?\[]")
 
 
 @dataclass(frozen=True)
 class Found:
-    """One input: `key` in `backend`, for the module `reader`. `size` is None for a folder."""
+    """One input: `key` in `backend`. `type` is None if unknown, and `size` for a folder."""
 
     backend: Backend
     key: str
     name: str
-    reader: str
+    type: FileType | None
     size: int | None = None
 
 
@@ -64,11 +64,6 @@ def find(locations: Iterable[str | os.PathLike[str] | Backend], context: Context
     return list(unique.values())
 
 
-def load(module: str) -> Any:
-    """Import a module of this package, as late as may be: readers bring their libraries along."""
-    return import_module(f"zvnumba.inputs.{module}")
-
-
 def listing(names: list[str], most: int = 3) -> str:
     """Return the first few names, and the number of the rest."""
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
@@ -82,15 +77,15 @@ def _expand(location: str | os.PathLike[str] | Backend, context: Context) -> lis
     if name.startswith(("http://", "https://")):
         name = name.partition("?")[0]  # The query may be a signature.
     if key and (size := backend.size(key)) is not None:
-        if (reader := _reader_of(key) or _sniff(backend, key)) is None:
-            suffixes = ", ".join(f".{suffix}" for suffix in sorted(READERS))
+        if (file_type := _type_of(key) or _sniff(backend, key)) is None:
+            suffixes = ", ".join(f".{suffix}" for suffix in sorted(SUFFIXES))
             raise InputError(f"{name}: unknown file type. These can be read: {suffixes}.")
-        return [Found(backend, key, name, reader, size)]
+        return [Found(backend, key, name, file_type, size)]
     if whole.size("zarr.json") is not None or whole.size(".zattrs") is not None:
-        return [Found(backend, key, name, STORE)]
+        return [Found(backend, key, name, FileType.STORE)]
     if whole.can_list:
         if _suffix(key) == "trx" and whole.size("header.json") is not None:
-            return [Found(backend, key, name, TRX)]
+            return [Found(backend, key, name, FileType.TRX)]
         if os.path.isdir(whole.url) if whole.is_local else whole.children():
             return _pick(_below(whole, name), name, context)
         if _WILDCARD.search(name):
@@ -101,18 +96,19 @@ def _expand(location: str | os.PathLike[str] | Backend, context: Context) -> lis
 def _below(folder: Backend, name: str) -> list[Found]:
     """List a folder, but for hidden files and the insides of stores and unzipped TRX files."""
     sizes = {key: size for key, size in folder.walk() if not re.search(r"(^|/)\.", key)}
-    ends = {key.rpartition("/")[::2] for key in sizes}
-    units = {
-        parent: TRX if last == "header.json" else ""
-        for parent, last in ends
-        if last == "zarr.json" or (last == "header.json" and _suffix(parent) == "trx")
-    }
+    units: dict[str, FileType | None] = {}  # Folders that count as one entry.
+    for key in sizes:
+        parent, _, last = key.rpartition("/")
+        if last == "zarr.json":
+            units[parent] = None
+        elif last == "header.json" and _suffix(parent) == "trx":
+            units[parent] = FileType.TRX
     found: dict[str, Found] = {}
     for key, size in sizes.items():
         parents = (key[:at] for at, letter in enumerate(key) if letter == "/")
         unit = next((parent for parent in parents if parent in units), None)
         if unit is None:
-            found[key] = Found(folder, key, _under(name, key), _reader_of(key) or "", size)
+            found[key] = Found(folder, key, _under(name, key), _type_of(key), size)
         else:
             found[unit] = Found(folder, unit, _under(name, unit), units[unit])
     return [found[key] for key in sorted(found)]
@@ -124,12 +120,13 @@ def _matches(pattern: str, whole: Backend, context: Context) -> Iterator[Found]:
         for path in sorted(glob.glob(local, recursive=True)):
             if not os.path.isdir(path):
                 backend, key = open_backend(path).parent()
-                yield Found(backend, key, path, _reader_of(key) or "", backend.size(key))
+                yield Found(backend, key, path, _type_of(key), backend.size(key))
             elif "**" not in pattern:
                 yield from _expand(path, context)
         return
     steps = pattern.split("/")
-    fixed = max(next(i for i, step in enumerate(steps) if _WILDCARD.search(step)), 3)
+    first_wild = next(i for i, step in enumerate(steps) if _WILDCARD.search(step))
+    fixed = max(first_wild, 3)  # "scheme:", "" and the bucket are never patterns.
     root = "/".join(steps[:fixed])
     for found in _below(open_backend(root, context.storage_options), root):
         if _fits(found.key.split("/"), steps[fixed:]):
@@ -146,7 +143,7 @@ def _fits(steps: list[str], pattern: list[str]) -> bool:
 
 def _pick(listed: list[Found], name: str, context: Context) -> list[Found]:
     """Set aside what lies beside the data: unknown types, and .txt beside any other type."""
-    data = [found for found in listed if found.reader]
+    data = [found for found in listed if found.type]
     data = [found for found in data if _suffix(found.key) != "txt"] or data
     if not data:
         among = f", only {listing([found.name for found in listed])}" if listed else ""
@@ -167,13 +164,13 @@ def _suffix(key: str) -> str:
     return os.path.splitext(key)[1][1:].lower()
 
 
-def _reader_of(key: str) -> str | None:
+def _type_of(key: str) -> FileType | None:
     if _suffix(key) == "gz":
-        reader = READERS.get(_suffix(key[:-3]))
-        return reader if reader in _GZIPPED else None
-    return READERS.get(_suffix(key))
+        file_type = SUFFIXES.get(_suffix(key[:-3]))
+        return file_type if file_type in _GZIPPED else None
+    return SUFFIXES.get(_suffix(key))
 
 
-def _sniff(backend: Backend, key: str) -> str | None:
+def _sniff(backend: Backend, key: str) -> FileType | None:
     """Know a scan by its signature, as download links often lack a suffix."""
-    return LAS if backend.get(key, 0, 4) == b"LASF" else None
+    return FileType.LAS if backend.get(key, 0, 4) == b"LASF" else None

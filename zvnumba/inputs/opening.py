@@ -7,31 +7,19 @@ from itertools import groupby
 from typing import Any, cast
 
 from zvnumba.errors import InputError, OptionError
-from zvnumba.inputs.finding import (
-    E57,
-    LAS,
-    NPY,
-    PARQUET,
-    PLY,
-    STORE,
-    SWC,
-    TEXT,
-    Found,
-    find,
-    listing,
-    load,
-)
+from zvnumba.inputs.finding import FileType, Found, find, listing
 from zvnumba.inputs.joining.combine import JoinedSource
 from zvnumba.inputs.source import Context, Source
 from zvnumba.store.backends.backend import Backend
 
 OpenStore = Callable[[Backend, str, Context], Source]
+Reader = Callable[[Backend, str, str, Context], Source]
+"""Opens a key of a backend, given the name by which the user knows it."""
 
 _LOCATION = str | os.PathLike | Backend
 _REMOTE_REQUESTS = 16
-_MEMORY = "arrays.memory"
-_TABLES = (_MEMORY, TEXT, PARQUET, NPY, PLY, E57)
-"""The readers that pick the columns of positions and object ids themselves."""
+_TABLES = (FileType.TEXT, FileType.PARQUET, FileType.NPY, FileType.PLY, FileType.E57)
+"""The types whose readers pick the columns of positions and object ids themselves."""
 
 
 def open_inputs(
@@ -51,15 +39,15 @@ def open_inputs(
         context = cast(Context, _EveryColumn(context))
     parts: list[Source] = []
     empty: list[str] = []
-    readers: set[str] = set()
+    has_tables = False
     for located, run in groupby(_items(inputs), lambda item: isinstance(item, _LOCATION)):
         if located:
             found = find(run, context)
-            readers.update(entry.reader for entry in found)
+            has_tables |= any(entry.type in _TABLES for entry in found)
             empty += [entry.name for entry in found if entry.size == 0]
             parts += _open_found([entry for entry in found if entry.size != 0], context, open_store)
         else:
-            readers.add(_MEMORY)
+            has_tables = True
             parts += [_open_object(item, context) for item in run]
     empty += [part.name for part in parts if part.count == 0]
     parts = [part for part in parts if part.count]
@@ -69,11 +57,13 @@ def open_inputs(
         raise InputError(f"{listing(empty)} {verb} no points.")
     if empty:
         context.note(f"Empty, with no points to add: {listing(empty, 10)}.")
-    if readers.isdisjoint(_TABLES):
+    if not has_tables:
         parts = _without_columns(parts, context)
     if edges is not None:
+        from zvnumba.inputs.linked import graph_tables
+
         nodes = parts[0] if len(parts) == 1 else JoinedSource(parts, context)
-        parts = [load("linked.graph_tables").open(nodes, edges, context)]
+        parts = [graph_tables.open(nodes, edges, context)]
     return JoinedSource(parts, context, [attributes] if isinstance(attributes, str) else attributes)
 
 
@@ -86,9 +76,9 @@ def _without_columns(parts: list[Source], context: Context) -> list[Source]:
     for part in parts:
         if part.schema.has_objects:
             raise OptionError(f"--object-id: {part.name} has objects of its own.")
-    return [
-        load("joining.by_attribute").open(JoinedSource(parts, context), context.object_id, context)
-    ]
+    from zvnumba.inputs.joining import by_attribute
+
+    return [by_attribute.open(JoinedSource(parts, context), context.object_id, context)]
 
 
 class _EveryColumn:
@@ -110,27 +100,35 @@ def _items(inputs: Any) -> list[Any]:
     if not items:
         raise InputError("No input was given.")
     # A list of coordinate rows is one array, not many inputs.
-    is_row = isinstance(items[0], list | tuple) or getattr(items[0], "ndim", None) == 1
-    return [items] if is_row and not getattr(getattr(items[0], "dtype", 0), "names", 0) else items
+    first = items[0]
+    is_row = isinstance(first, list | tuple) or getattr(first, "ndim", None) == 1
+    is_table = hasattr(first, "dtype") and getattr(first.dtype, "names", None)
+    return [items] if is_row and not is_table else items
 
 
-def _open_object(item: Any, context: Context) -> Source:
-    return item if isinstance(item, Source) else load(_MEMORY).open_object(item, context)
+def _open_object(item: object, context: Context) -> Source:
+    if isinstance(item, Source):
+        return item
+    from zvnumba.inputs.arrays.memory import open_object
+
+    return open_object(item, context)
 
 
 def _open_found(found: list[Found], context: Context, open_store: OpenStore | None) -> list[Source]:
     def open_one(entry: Found) -> Source:
-        if entry.reader != STORE:
-            return load(entry.reader).open(entry.backend, entry.key, entry.name, context)
+        if entry.type is not FileType.STORE:
+            return _reader(entry.type)(entry.backend, entry.key, entry.name, context)
         if open_store is None:
             raise OptionError(f"{entry.name} is a store, where a file is needed.")
         return open_store(entry.backend.child(entry.key), entry.name, context)
 
     parts: list[Source] = []
-    for (reader, local), run in groupby(found, lambda e: (e.reader, e.backend.is_local)):
-        if reader == SWC:
-            parts.append(load(SWC).open_many([(e.backend, e.key, e.name) for e in run], context))
-        elif reader == LAS and not local:
+    for (file_type, local), run in groupby(found, lambda e: (e.type, e.backend.is_local)):
+        if file_type is FileType.SWC:
+            from zvnumba.inputs.linked import swc
+
+            parts.append(swc.open_many([(e.backend, e.key, e.name) for e in run], context))
+        elif file_type is FileType.LAS and not local:
             pool = ThreadPoolExecutor(_REMOTE_REQUESTS)
             try:
                 parts += pool.map(open_one, run)
@@ -139,3 +137,33 @@ def _open_found(found: list[Found], context: Context, open_store: OpenStore | No
         else:
             parts += map(open_one, run)
     return parts
+
+
+def _reader(file_type: FileType | None) -> Reader:
+    """Import a reader only now, as each brings its libraries along."""
+    match file_type:
+        case FileType.LAS:
+            from zvnumba.inputs.las.reader import open
+        case FileType.TEXT:
+            from zvnumba.inputs.text.reader import open
+        case FileType.PARQUET:
+            from zvnumba.inputs.tables.parquet import open
+        case FileType.NPY:
+            from zvnumba.inputs.tables.npy import open
+        case FileType.E57:
+            from zvnumba.inputs.tables.e57 import open
+        case FileType.PLY:
+            from zvnumba.inputs.ply.reader import open
+        case FileType.TRK:
+            from zvnumba.inputs.tracts.trk import open
+        case FileType.TCK:
+            from zvnumba.inputs.tracts.tck import open
+        case FileType.TRX:
+            from zvnumba.inputs.tracts.trx import open
+        case FileType.OBJ:
+            from zvnumba.inputs.linked.obj import open
+        case FileType.STL:
+            from zvnumba.inputs.linked.stl import open
+        case _:
+            raise ValueError(f"{file_type} is not read file by file")
+    return open

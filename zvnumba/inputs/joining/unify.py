@@ -33,9 +33,8 @@ def common_column(owned: Sequence[tuple[str, Column]], absent: bool) -> Column:
     """Return one column for the (input name, column) pairs. If `absent`, some inputs lack it."""
     owner, first = owned[0]
     columns = [column for _, column in owned]
-    if all(column is first or column == first for column in columns) and not (
-        absent and first.categories is not None
-    ):
+    needs_missing_code = absent and first.categories is not None
+    if not needs_missing_code and all(column == first for column in columns):
         return first
     for name, column in owned:
         if _kind(column) != _kind(first):
@@ -96,10 +95,8 @@ def join_tables(
         owned = [(name, table[key]) for name, _, table in tables if key in table]
         owner, first = owned[0]
         for name, values in owned:
-            if (values.dtype.kind == "U", values.shape[1:]) != (
-                first.dtype.kind == "U",
-                first.shape[1:],
-            ):
+            mixes_text = (values.dtype.kind == "U") != (first.dtype.kind == "U")
+            if mixes_text or values.shape[1:] != first.shape[1:]:
                 raise InputError(
                     f"The {kind} attribute {key!r} differs in type or width between {owner} "
                     f"and {name}."

@@ -3,12 +3,15 @@
 import struct
 from functools import lru_cache
 from hashlib import sha256
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from zvnumba.errors import StoreError
 from zvnumba.format.schema import Axis, default_axes
 from zvnumba.inputs.crs import axes_of, unit_name
 from zvnumba.inputs.las.header import PROJECTION, WKT, Record, text
+
+if TYPE_CHECKING:
+    from pyproj import CRS
 
 Keys = dict[int, Any]
 
@@ -116,7 +119,7 @@ def _code(keys: Keys, key: int) -> int | None:
     return value if isinstance(value, int) and 0 < value < _USER_DEFINED else None
 
 
-def _from_keys(keys: Keys) -> Any:
+def _from_keys(keys: Keys) -> "CRS":
     from pyproj import CRS
     from pyproj.crs import CompoundCRS
     from pyproj.exceptions import CRSError
@@ -137,7 +140,7 @@ def _from_keys(keys: Keys) -> Any:
     return flat
 
 
-def _geographic(keys: Keys) -> Any:
+def _geographic(keys: Keys) -> "CRS":
     from pyproj import CRS
     from pyproj.crs import Datum, Ellipsoid, GeographicCRS
     from pyproj.crs.datum import CustomDatum
@@ -151,7 +154,7 @@ def _geographic(keys: Keys) -> Any:
     return GeographicCRS(datum.name, datum)
 
 
-def _projected(keys: Keys) -> Any:
+def _projected(keys: Keys) -> "CRS":
     from pyproj import CRS
     from pyproj.crs import CoordinateOperation, ProjectedCRS
 
@@ -171,7 +174,7 @@ def _projected(keys: Keys) -> Any:
     return ProjectedCRS(conversion, _citation(keys), geodetic_crs=_geographic(keys))
 
 
-def _in_unit(system: Any, code: int | None) -> Any:
+def _in_unit(system: "CRS", code: int | None) -> "CRS":
     """Apply a unit key, which many surveys use to put a metric EPSG system in feet."""
     name, metres = _UNITS.get(code or 0, (None, None))
     if metres is None or system.is_geographic or system.is_compound:

@@ -49,7 +49,7 @@ HEADER_SIZES = (227, 227, 227, 235, 375)
 """By minor version; each header is a prefix of the next."""
 
 STANDARD_TIME, INTERNAL_WAVEFORMS, EXTERNAL_WAVEFORMS, WKT_BIT = 1, 2, 4, 16
-COMPRESSED_BIT = 0x80
+COMPRESSED_BIT, FORMAT_BITS = 0x80, 0x3F
 
 LASZIP = ("laszip encoded", 22204)
 EXTRA_BYTES = ("LASF_Spec", 4)

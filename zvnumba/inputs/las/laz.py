@@ -28,6 +28,10 @@ _STEP_BYTES = 4 << 20
 """Records decoded at a time, unless one chunk holds more."""
 
 
+class _DecodeError(Exception):
+    """Says why some chunks do not decode."""
+
+
 @dataclass(frozen=True)
 class LazPoints:
     """`count` records of `record_size` bytes, compressed into bytes `[start, end)` of a file."""
@@ -75,17 +79,19 @@ class LazPoints:
             last = min(max(reach, first + 1), int(np.searchsorted(rows, stop)))
             until = min(stop, int(rows[last]))
             chunks = slice(first, last + 1)
-            records = self._decode(np.minimum(rows[chunks], until), places[chunks])
-            if isinstance(records, str):
-                raise self._damaged(f"points {base:,} to {until:,} cannot be decoded ({records})")
+            try:
+                records = self._decode(np.minimum(rows[chunks], until), places[chunks])
+            except _DecodeError as error:
+                cause = f"points {base:,} to {until:,} cannot be decoded ({error})"
+                raise self._damaged(cause) from None
             wanted = (until - start) * size
             out[:wanted] = records[-wanted:]
             start, out = until, out[wanted:]
             if until == self.count and self._hides_points(rows[-2:], places[-2:]):
                 raise self._miscounted("more")
 
-    def _decode(self, rows: np.ndarray, places: np.ndarray) -> np.ndarray | str:
-        """Return the records of consecutive chunks, valid until the next call, or what is wrong."""
+    def _decode(self, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Return the records of consecutive chunks, valid until the next call."""
         decoder = thread_decoder()
         packed, decoded = int(places[-1] - places[0]), int(rows[-1] - rows[0]) * self.record_size
         memory = decoder.reserve(packed + decoded)
@@ -94,9 +100,11 @@ class LazPoints:
         if self._compressor == _LAYERED:
             chunks = np.split(memory[:packed], places[1:-1] - places[0])
             if not all(self._holds_its_layers(chunk) for chunk in chunks if len(chunk)):
-                return "a chunk is shorter than its layers"
+                raise _DecodeError("a chunk is shorter than its layers")
         table = list(zip(np.diff(rows).tolist(), np.diff(places).tolist(), strict=True))
-        return decoder.decode(self.vlr, table, decoded) or memory[packed : packed + decoded]
+        if cause := decoder.decode(self.vlr, table, decoded):
+            raise _DecodeError(cause)
+        return memory[packed : packed + decoded]
 
     def _holds_its_layers(self, chunk: np.ndarray) -> bool:
         """Check the sizes that follow a chunk's first record and count: lazrs allocates them."""
@@ -114,7 +122,13 @@ class LazPoints:
         if self._compressor != _POINTWISE or self._chunk_size in (_VARIABLE, rows[1] - rows[0]):
             return False
         shortened = places - (0, _SLACK_BYTES)
-        return shortened[1] > shortened[0] and not isinstance(self._decode(rows, shortened), str)
+        if shortened[1] <= shortened[0]:
+            return False
+        try:
+            self._decode(rows, shortened)
+        except _DecodeError:
+            return False
+        return True
 
     @property
     def _compressor(self) -> int:
@@ -138,7 +152,9 @@ class LazPoints:
                 raise self._miscounted(f"{rows[-1]:,}")
         else:
             # A writer may close with a chunk too short to hold even one raw record.
-            chunks = len(entries) - (bool(entries) and entries[-1][1] < self.record_size)
+            chunks = len(entries)
+            if entries and entries[-1][1] < self.record_size:
+                chunks -= 1
             if chunks != -(-self.count // self._chunk_size):
                 raise self._miscounted(f"{chunks:,} times up to {self._chunk_size:,}")
             rows = np.minimum(np.arange(chunks + 1) * self._chunk_size, self.count)

@@ -16,7 +16,7 @@ import threading
 import weakref
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, cast
+from typing import IO, cast
 
 import lazrs
 import numpy as np
@@ -60,7 +60,7 @@ class _Remote(Decoder):
         super().__init__()
         self._file = _anonymous_file()
         library = str(Path(lazrs.__file__).parents[1])
-        self._process: Any = subprocess.Popen(
+        self._process = subprocess.Popen(
             [sys.executable, "-I", "-S", laz_helper.__file__, library, str(self._file.fileno())],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -71,6 +71,8 @@ class _Remote(Decoder):
             # Ctrl-C is for the parent, which would take a dead helper for a damaged file.
             start_new_session=True,
         )
+        self._requests = cast(IO[bytes], self._process.stdin)
+        self._answers = cast(IO[bytes], self._process.stdout)
         self._stop = weakref.finalize(self, _stop, self._process, self._file, self._owner)
         self._answer()
 
@@ -80,8 +82,8 @@ class _Remote(Decoder):
 
     def decode(self, vlr: bytes, table: list[Entry], size: int) -> str | None:
         try:
-            marshal.dump((len(self._memory), vlr, table, size), self._process.stdin)
-            self._process.stdin.flush()
+            marshal.dump((len(self._memory), vlr, table, size), self._requests)
+            self._requests.flush()
             return self._answer()
         except (EOFError, BrokenPipeError):
             status = self._process.wait()
@@ -96,7 +98,7 @@ class _Remote(Decoder):
             raise
 
     def _answer(self) -> str | None:
-        return cast(str | None, marshal.load(self._process.stdout))
+        return cast(str | None, marshal.load(self._answers))
 
     def _allocate(self, size: int) -> np.ndarray:
         self._file.truncate(size)
@@ -119,17 +121,16 @@ def _can_spawn() -> bool:
     return os.name == "posix" and bool(sys.executable) and not getattr(sys, "frozen", False)
 
 
-def _anonymous_file() -> Any:
+def _anonymous_file() -> IO[bytes]:
     if hasattr(os, "memfd_create"):
         return os.fdopen(os.memfd_create("laz"), "r+b", buffering=0)
     return tempfile.TemporaryFile(buffering=0)
 
 
-def _stop(process: Any, file: Any, owner: int) -> None:
+def _stop(process: subprocess.Popen[bytes], file: IO[bytes], owner: int) -> None:
     if owner == os.getpid():  # A forked child must leave its parent's helpers alone.
         process.kill()
         process.wait()
-    with suppress(BrokenPipeError):
-        process.stdin.close()
-    process.stdout.close()
-    file.close()
+    for stream in filter(None, (process.stdin, process.stdout, file)):
+        with suppress(BrokenPipeError):
+            stream.close()

@@ -17,34 +17,54 @@ from zvnumba.inputs.tables.values import is_label
 
 POSITION_BYTES = 12
 
-# name:type, where a type is a NumPy code or a number of bits; a leading # marks a label.
-_LEGACY = (
-    "intensity:u2 #return_number:3 #number_of_returns:3 #scan_direction_flag:1 "
-    "#edge_of_flight_line:1 #classification:5 #synthetic:1 #key_point:1 #withheld:1 "
-    "scan_angle_rank:i1 #user_data:u1 #point_source_id:u2 "
-)
-_MODERN = (
-    "intensity:u2 #return_number:4 #number_of_returns:4 #synthetic:1 #key_point:1 #withheld:1 "
-    "#overlap:1 #scanner_channel:2 #scan_direction_flag:1 #edge_of_flight_line:1 "
-    "#classification:u1 #user_data:u1 scan_angle:i2 #point_source_id:u2 gps_time:f8 "
-)
-_TIME, _COLOR, _NIR = "gps_time:f8 ", "color:3u2 ", "nir:u2 "
-_WAVE = (
-    "#wavepacket_index:u1 #wavepacket_offset:u8 #wavepacket_size:u4 "
-    "return_point_wave_location:f4 x_t:f4 y_t:f4 z_t:f4"
-)
+# Each field in order, with its NumPy type or its number of bits.
+_Fields = dict[str, str | int]
+_CLASS_FLAGS: _Fields = {"synthetic": 1, "key_point": 1, "withheld": 1}
+_SCAN_FLAGS: _Fields = {"scan_direction_flag": 1, "edge_of_flight_line": 1}
+_TIME: _Fields = {"gps_time": "f8"}
+_COLOR: _Fields = {"color": "3u2"}
+_NIR: _Fields = {"nir": "u2"}
+_LEGACY: _Fields = {
+    "intensity": "u2",
+    "return_number": 3,
+    "number_of_returns": 3,
+    **_SCAN_FLAGS,
+    "classification": 5,
+    **_CLASS_FLAGS,
+    "scan_angle_rank": "i1",
+    "user_data": "u1",
+    "point_source_id": "u2",
+}
+_MODERN: _Fields = {
+    "intensity": "u2",
+    "return_number": 4,
+    "number_of_returns": 4,
+    **_CLASS_FLAGS,
+    "overlap": 1,
+    "scanner_channel": 2,
+    **_SCAN_FLAGS,
+    "classification": "u1",
+    "user_data": "u1",
+    "scan_angle": "i2",
+    "point_source_id": "u2",
+    **_TIME,
+}
+_RAY: _Fields = {"return_point_wave_location": "f4", "x_t": "f4", "y_t": "f4", "z_t": "f4"}
+_WAVE = {"wavepacket_index": "u1", "wavepacket_offset": "u8", "wavepacket_size": "u4"} | _RAY
+_MEASURED = {"intensity", "scan_angle_rank", "scan_angle", *_TIME, *_COLOR, *_NIR, *_RAY}
+"""The fields that can be averaged. All others are labels."""
 FORMATS = (
     _LEGACY,
-    _LEGACY + _TIME,
-    _LEGACY + _COLOR,
-    _LEGACY + _TIME + _COLOR,
-    _LEGACY + _TIME + _WAVE,
-    _LEGACY + _TIME + _COLOR + _WAVE,
+    _LEGACY | _TIME,
+    _LEGACY | _COLOR,
+    _LEGACY | _TIME | _COLOR,
+    _LEGACY | _TIME | _WAVE,
+    _LEGACY | _TIME | _COLOR | _WAVE,
     _MODERN,
-    _MODERN + _COLOR,
-    _MODERN + _COLOR + _NIR,
-    _MODERN + _WAVE,
-    _MODERN + _COLOR + _NIR + _WAVE,
+    _MODERN | _COLOR,
+    _MODERN | _COLOR | _NIR,
+    _MODERN | _WAVE,
+    _MODERN | _COLOR | _NIR | _WAVE,
 )
 FIRST_MODERN_FORMAT = 6
 
@@ -54,7 +74,8 @@ EXTRA_TYPES = tuple(
     np.dtype(f"<{code}") for code in ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8")
 )
 UNDOCUMENTED = "ExtraBytes"
-_EXTREMES, _SCALED, _SHIFTED = 6, 8, 16
+NO_DATA, EXTREMES, _SCALED, _SHIFTED = 1, 6, 8, 16
+"""Bits of a descriptor's options."""
 
 
 @dataclass(frozen=True)
@@ -116,14 +137,12 @@ def integer_positions(records: np.ndarray) -> np.ndarray:
 def standard_slots(point_format: int) -> tuple[Slot, ...]:
     """Return the fields that follow the position in a record of `point_format`."""
     slots, bit = [], 8 * POSITION_BYTES
-    for entry in FORMATS[point_format].split():
-        name, code = entry.lstrip("#").split(":")
-        bits = int(code) if code.isdigit() else 0
+    for name, code in FORMATS[point_format].items():
+        bits = code if isinstance(code, int) else 0
         dtype = np.dtype("u1" if bits else f"<{code}")
         channels = ("red", "green", "blue") if name == "color" else None
-        column = Column(
-            name, dtype.base, dtype.shape, channel_names=channels, label=entry[0] == "#"
-        )
+        label = name not in _MEASURED
+        column = Column(name, dtype.base, dtype.shape, channel_names=channels, label=label)
         slots.append(Slot(column, Field(bit // 8, bit % 8, bits)))
         bit += bits or 8 * dtype.itemsize
     return tuple(slots)
@@ -139,8 +158,11 @@ def extra_slot(descriptor: bytes, offset: int) -> Slot:
         name = raw_name.decode("latin-1")
     if code > 3 * len(EXTRA_TYPES):
         raise ValueError(f"its extra field {name!r} has the unknown type {code}")
-    width, kind = divmod(code + 9, 10) if code else (options, 0)
-    dtype = EXTRA_TYPES[kind]
+    if code == 0:  # Plain bytes, counted in the options.
+        width, dtype = options, EXTRA_TYPES[0]
+    else:  # Codes 1 to 10 are the types, 11 to 20 pairs of them, and 21 to 30 triples.
+        further, kind = divmod(code - 1, len(EXTRA_TYPES))
+        width, dtype = 1 + further, EXTRA_TYPES[kind]
     label = code == 0 or (dtype.kind != "f" and is_label(name))
     column = Column(name or UNDOCUMENTED, dtype, _shape(width), label=label)
     return Slot(column, Field(offset), descriptor)
@@ -148,14 +170,17 @@ def extra_slot(descriptor: bytes, offset: int) -> Slot:
 
 def describe_extra(name: str, dtype: np.dtype[Any], width: int) -> bytes:
     """Return the descriptor of `width` values: up to three, or up to 255 plain bytes."""
-    code, options = (EXTRA_TYPES.index(dtype) + 10 * width - 9, 0) if width <= 3 else (0, width)
+    if width > 3:
+        code, options = 0, width
+    else:
+        code, options = 1 + EXTRA_TYPES.index(dtype) + len(EXTRA_TYPES) * (width - 1), 0
     return DESCRIPTOR.pack(code, options, name.encode(), *[0.0] * 6, b"")
 
 
 def without_extremes(descriptor: bytes) -> bytes:
     """Return `descriptor` with no claim about the least and greatest value."""
     code, options = descriptor[2:4]
-    return descriptor[:3] + bytes([options & ~_EXTREMES if code else options]) + descriptor[4:]
+    return descriptor[:3] + bytes([options & ~EXTREMES if code else options]) + descriptor[4:]
 
 
 def record_slots(point_format: int, size: int, descriptors: Sequence[bytes]) -> list[Slot]:

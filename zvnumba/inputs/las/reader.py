@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 _UNPACK_ROWS = 1 << 14
 """Records unpacked at a time: few enough to stay in cache from one field to the next."""
+_EMPTY_TABLE_BYTES = 16
+"""The place and the head of a chunk table that lists no chunk."""
 
 
 class LasSource(Source):
@@ -39,7 +41,10 @@ class LasSource(Source):
         self._laz: LazPoints | None = None
         self._applied: frozenset[str] = frozenset()
         fields = header.fields
-        point_format, size = int(fields["point_format"]) & 0x3F, int(fields["record_size"])
+        point_format, size = (
+            int(fields["point_format"]) & spec.FORMAT_BITS,
+            int(fields["record_size"]),
+        )
         if point_format >= len(FORMATS):
             raise InputError(f"{name} has point format {point_format}; 0 to 10 can be read.")
         described = tuple(r.data for r in header.records if r.kind == spec.EXTRA_BYTES)
@@ -121,17 +126,24 @@ class LasSource(Source):
         vlr = next((r.data for r in header.records if r.kind == spec.LASZIP), None)
         if vlr is None:
             raise InputError(f"{self.name} is damaged: it is compressed but has no LASzip record.")
-        if self.count == 0 and header.data_end - header.data_start <= 16:
+        if self.count == 0 and header.data_end - header.data_start <= _EMPTY_TABLE_BYTES:
             return None
         points = LazPoints(
-            *(self._backend, self._key, self.name, self._version, vlr),
-            *(self.count, self._layout.size, header.data_start, header.data_end),
+            backend=self._backend,
+            key=self._key,
+            name=self.name,
+            version=self._version,
+            vlr=vlr,
+            count=self.count,
+            record_size=self._layout.size,
+            start=header.data_start,
+            end=header.data_end,
         )
         points.check()
         return points
 
 
-def open(backend: Backend, key: str, name: str, context: Context) -> LasSource:
+def open(backend: Backend, key: str, name: str, context: Context) -> Source:
     """Check a file's header against its size and return its points."""
     size = backend.size(key)
     if size is None:

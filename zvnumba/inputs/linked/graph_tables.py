@@ -14,7 +14,7 @@ from zvnumba.errors import InputError, OptionError
 from zvnumba.format.schema import Column
 from zvnumba.inputs.arrays.links import IdIndex, Where, check_range
 from zvnumba.inputs.arrays.memory import object_table
-from zvnumba.inputs.finding import NPY, PARQUET, TEXT, find, listing, load
+from zvnumba.inputs.finding import FileType, find, listing
 from zvnumba.inputs.linked.loaded import LinkedSource, check_fits
 from zvnumba.inputs.source import Context, Source
 from zvnumba.inputs.tables.table import Table
@@ -53,7 +53,8 @@ def open(nodes: Source, edges: Any, context: Context) -> Source:
         return f"{table.name}, {table.locate(row)}"
 
     for name, end in zip(cycle(chosen), ends):
-        if (absent := end == "" if end.dtype.kind == "U" else end != end).any():
+        absent = (end == "") if end.dtype.kind == "U" else np.isnan(end)
+        if absent.any():
             raise InputError(f"{where(int(absent.argmax()))}: {name!r} has no value.")
     if not table.count:
         context.note(f"{table.name} holds no edges.")
@@ -82,12 +83,19 @@ def _edge_table(edges: Any, context: Context) -> Table:
     if not isinstance(edges, str | os.PathLike):
         return object_table(edges, context)
     found = find([edges], context)
-    if len(found) != 1 or found[0].reader not in (TEXT, PARQUET, NPY):
-        raise OptionError(f"--edges needs one CSV, TSV, TXT, Parquet or NPY file, not {edges}.")
+    match [entry.type for entry in found]:
+        case [FileType.TEXT]:
+            from zvnumba.inputs.text.reader import read_table
+        case [FileType.PARQUET]:
+            from zvnumba.inputs.tables.parquet import read_table
+        case [FileType.NPY]:
+            from zvnumba.inputs.tables.npy import read_table
+        case _:
+            raise OptionError(f"--edges needs one CSV, TSV, TXT, Parquet or NPY file, not {edges}.")
     (file,) = found
     if file.size == 0:
         raise InputError(f"{file.name} is empty: it has neither a header nor an edge.")
-    return load(file.reader).read_table(file.backend, file.key, file.name, context)
+    return read_table(file.backend, file.key, file.name, context)
 
 
 def _end_columns(table: Table) -> tuple[str, ...]:

@@ -108,7 +108,7 @@ class _Parsed:
                 if (indices[back] < 1).any():
                     first = back[(indices[back] < 1).argmax()]
                     raise words.wrong(chosen[first], f"reaches before the first {_LISTS[target]}")
-        used = 3 if corners[2].any() else 2 if corners[1].any() else 1
+        used = 1 + np.flatnonzero(corners.any(axis=1)).max(initial=0)
         self._parts[word, "corners"].append(corners[:used].T.copy())
         self._parts[word, "sizes"].append(sizes)
 

@@ -28,7 +28,7 @@ def open(backend: Backend, key: str, name: str, context: Context) -> Source:
     """Load an STL file as a mesh."""
     size, head = backend.size(key) or 0, backend.get(key, 0, 512) or b""
     promised = int.from_bytes(head[80:_HEADER_BYTES], "little")
-    # A binary header may start with "solid" too, so the size has the first word.
+    # A binary header may start with "solid" too, so the size decides first.
     if size != _HEADER_BYTES + promised * _FACET.itemsize and _is_text(head):
         check_fits(context, name, _BYTES_PER_TEXT_BYTE * size)
         return _text(backend, key, name, context)

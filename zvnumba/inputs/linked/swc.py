@@ -76,7 +76,8 @@ def _read(backend: Backend, key: str, name: str) -> _Neuron:
     for words in split(_with_spaces(decoded(backend, key, name, notes)), name):
         lines = np.arange(len(words.firsts))
         if not width and len(lines):
-            lines = lines[_is_header(words) :]
+            if _is_header(words):
+                lines = lines[1:]
             width = int(words.sizes[0])
             words.integers(words.firsts[lines[:1]])  # A title must not set the number of columns.
         blocks.append(_nodes(words, lines, max(width, _COLUMNS)))

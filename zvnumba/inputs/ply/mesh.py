@@ -43,9 +43,6 @@ def mesh_source(
     if len({p.name for p in faces.properties}) < len(faces.properties):
         raise InputError(f"{name}: two properties of its faces have the same name.")
     vertices = vertex_source(backend, key, name, context, header)
-    for element in header.elements:
-        if element.count and element.name not in ("vertex", "face"):
-            context.note(f"{name}: the element {element.name!r} ({element.count:,}) is left out.")
     lines: list[np.ndarray] = []
     if header.byte_order:
         blocks = list(_binary(backend, key, name, header, faces))
@@ -117,7 +114,9 @@ def _binary(
                     )
                     for i, p in enumerate(fields)
                 ]
-            done, at, window = done + found, at + passed, window if found else 2 * window
+            done, at = done + found, at + passed
+            if not found:
+                window *= 2
 
 
 def _text(

@@ -11,8 +11,10 @@ def open(backend: Backend, key: str, name: str, context: Context) -> Source:
     if any(element.name == "face" and element.count for element in header.elements):
         from zvnumba.inputs.ply.mesh import mesh_source
 
-        return mesh_source(backend, key, name, context, header)
+        source = mesh_source(backend, key, name, context, header)
+    else:
+        source = vertex_source(backend, key, name, context, header)
     for element in header.elements:
-        if element.count and element.name != "vertex":
+        if element.count and element.name not in ("vertex", "face"):
             context.note(f"{name}: the element {element.name!r} ({element.count:,}) is left out.")
-    return vertex_source(backend, key, name, context, header)
+    return source

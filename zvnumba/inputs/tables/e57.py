@@ -82,7 +82,8 @@ def _table(backend: Backend, key: str, name: str, context: Context, choose: Choo
         nodes = root["data3D"] if root.isDefined("data3D") else ()
         every = [_scan(nodes[index], index, name, context) for index in range(len(nodes))]
         if root.isDefined("images2D") and (images := len(root["images2D"])):
-            context.note(f"{name}: {images:,} embedded image{'s' * (images > 1)} left out.")
+            noun = "image" if images == 1 else "images"
+            context.note(f"{name}: {images:,} embedded {noun} left out.")
         crs = root["coordinateMetadata"].value() if root.isDefined("coordinateMetadata") else ""
     scans = [scan for scan in every if scan.count]
     single = all(
@@ -93,7 +94,7 @@ def _table(backend: Backend, key: str, name: str, context: Context, choose: Choo
     for scan in scans:
         for column, path in scan.attributes.items():
             types[column] = common_dtype([types.get(column, scan.fields[path]), scan.fields[path]])
-    for column in list(types)[3:]:
+    for column in list(types)[len(_AXES) :]:
         if lacking := sum(column not in scan.attributes for scan in scans):
             filler = "NaN" if types[column].kind == "f" else "0"
             context.note(f"{name}: {column} is {filler} in the {lacking:,} scans that lack it.")
@@ -196,7 +197,8 @@ def _decoded(
     file: Any, scan: _Scan, types: Mapping[str, np.dtype[Any]], name: str
 ) -> Iterator[dict[str, np.ndarray]]:
     paths = [*scan.system, *(path for column, path in scan.attributes.items() if column in types)]
-    paths += [state for state in [_STATES[scan.system]] if state in scan.fields]
+    if _STATES[scan.system] in scan.fields:
+        paths.append(_STATES[scan.system])
     rows = min(scan.count, _BLOCK_ROWS)
     # The binding takes a buffer's type from its letter, and knows "q" but not "l" as 64 bits.
     arrays = {path: np.empty(rows, "d" if scan.fields[path].kind == "f" else "q") for path in paths}
@@ -227,9 +229,12 @@ def _block(scan: _Scan, raw: dict[str, np.ndarray], types: Mapping[str, np.dtype
     found.update(x=x, y=y, z=z)
     block: Block = {}
     for column, dtype in types.items():
-        filler = scan.index if column == _SCAN else np.nan if dtype.kind == "f" else 0
-        values = found.get(column)
-        block[column] = np.full(len(x), filler, dtype) if values is None else values.astype(dtype)
+        if column == _SCAN:
+            block[column] = np.full(len(x), scan.index, dtype)
+        elif (values := found.get(column)) is not None:
+            block[column] = values.astype(dtype)
+        else:
+            block[column] = np.full(len(x), np.nan if dtype.kind == "f" else 0, dtype)
     return block
 
 

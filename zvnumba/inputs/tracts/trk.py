@@ -3,6 +3,7 @@
 Records vary in length, so opening walks the file once and keeps a sparse index of it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -19,6 +20,7 @@ from zvnumba.store.backends.backend import Backend
 
 HEADER_BYTES = 1000
 _WINDOW_WORDS = 1 << 20
+_WINDOW_BLOCKS = 16
 _FLOAT = np.dtype("<f4")
 
 
@@ -47,10 +49,12 @@ class _Trk(TractSource):
     def objects(self) -> Objects:
         table = super().objects()
         tail = _width(self.properties)
+        if not tail:
+            return table
         values = np.empty((len(table.ids), tail), _FLOAT)
         blocks = len(self.rows) - 1
-        for first in range(0, blocks if tail else 0, 16):
-            stop = min(first + 16, blocks)
+        for first in range(0, blocks, _WINDOW_BLOCKS):
+            stop = min(first + _WINDOW_BLOCKS, blocks)
             words, lengths = self._records(first, stop)
             ends = np.cumsum(1 + lengths * (3 + _width(self.schema.columns)) + tail)
             tails = words.view(_FLOAT)[ends[:, None] + np.arange(-tail, 0)]
@@ -142,7 +146,7 @@ def _assume_defaults(header: dict[str, Any], name: str, context: Context) -> Non
         context.note(f"{name} records no voxel order; TrackVis's default, LPS, is assumed.")
 
 
-def _affine(header: dict[str, Any], derive: Any, name: str) -> np.ndarray:
+def _affine(header: dict[str, Any], derive: Callable[..., np.ndarray], name: str) -> np.ndarray:
     sizes, matrix = header["voxel_sizes"], header["voxel_to_rasmm"]
     if not (np.isfinite(sizes).all() and sizes.all()):
         raise InputError(f"{name} is damaged: its voxel sizes are {sizes.tolist()}.")
