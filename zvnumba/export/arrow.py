@@ -1,7 +1,6 @@
 """Flat columns as Arrow record batches, for the Parquet and CSV exporters."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from zvnumba.inputs.tables.arrow import pa, strings, to_arrow
 _BATCH_VALUES = 1 << 21
 
 
-def schema_of(flat: Flat, widen: bool) -> Any:
+def schema_of(flat: Flat, widen: bool) -> pa.Schema:
     """With `widen`, all floats are float64."""
     fields = []
     for column in flat.columns:
@@ -22,8 +21,8 @@ def schema_of(flat: Flat, widen: bool) -> Any:
 
 
 def record_batches(
-    flat: Flat, schema: Any, spell: Callable[[str], str] = str, *, nan_is_absent: bool = False
-) -> Iterator[Any]:
+    flat: Flat, schema: pa.Schema, spell: Callable[[str], str] = str, *, nan_is_absent: bool = False
+) -> Iterator[pa.RecordBatch]:
     """Yield all rows in batches of bounded size. `spell` is applied to each category."""
     words = [strings([spell(str(word)) for word in c.categories or ()]) for c in flat.columns]
     step = max(_BATCH_VALUES // len(flat.columns), 1)

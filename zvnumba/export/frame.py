@@ -67,7 +67,7 @@ def _fields(query: Query) -> dict[str, _Field]:
     ]
     named += [] if query.references is None else [(OBJECT_ID, _Field("id"))]
     axes = axis_columns(query.level.schema, (name for name, _ in named))
-    named[:0] = [(name, _Field("axis", channel)) for channel, name in enumerate(axes)]
+    named = [(name, _Field("axis", channel)) for channel, name in enumerate(axes)] + named
     titles = distinct([name for name, _ in named], fold=str)
     return {title: field for title, (_, field) in zip(titles, named, strict=True)}
 

@@ -115,10 +115,10 @@ def _text(array: np.ndarray, what: str) -> np.ndarray:
     """Return Python objects or bytes as text, with "" for None, or as the numbers they are."""
     values = as_values(array, what)
     if isinstance(values, Text):
-        return np.array([*values.words, ""])[values.codes]
-    return (
-        np.ma.filled(values.astype(np.float64), np.nan) if np.ma.isMaskedArray(values) else values
-    )
+        return values.strings()
+    if np.ma.isMaskedArray(values):
+        return np.ma.filled(values.astype(np.float64), np.nan)
+    return values
 
 
 def _groups(

@@ -7,7 +7,7 @@ from zvnumba.inputs.ply.comments import Restorer
 from zvnumba.inputs.ply.header import Element, PlyHeader
 from zvnumba.inputs.source import Context, Source
 from zvnumba.inputs.tables.columns import Choose
-from zvnumba.inputs.tables.records import record_table
+from zvnumba.inputs.tables.records import Place, record_table
 from zvnumba.inputs.tables.source import point_source
 from zvnumba.inputs.tables.table import Table, unique_names
 from zvnumba.store.backends.backend import Backend
@@ -53,7 +53,7 @@ def _vertex_table(
             context.note(f"{name}: {extra:,} bytes after the last declared vertex are not read.")
         places = {}
         for column, dtype in types.items():
-            places[column] = dtype, at, stride
+            places[column] = Place(dtype, at, stride)
             at += dtype.itemsize
         chosen = {column: places[column] for column in wanted}
         table = record_table(backend, key, name, vertex.count, chosen, "vertex {}".format)

@@ -2,32 +2,40 @@
 
 import json
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from zvnumba.errors import InputError, require
 from zvnumba.inputs.tables.columns import candidates
 from zvnumba.inputs.tables.table import Block, unique_names
 from zvnumba.inputs.tables.values import Profile, Text, Values, as_values, blanks, renumbered
 
-pa = require("pyarrow", "tables", "Reading or writing a table")
+if TYPE_CHECKING:
+    import pyarrow as pa
+else:
+    pa = require("pyarrow", "tables", "Reading or writing a table")
 pc = require("pyarrow.compute", "tables", "Reading or writing a table")
 
 OWN_METADATA = b"zvnumba"
 """The key of the schema metadata in which an export names its positions and coordinate system."""
 
 _WKB_AXES = {1: 2, 1001: 3, 0x80000001: 3}
+"""The axes of each type code of a point: plain, ISO's with Z, and PostGIS's with Z."""
+_WKB_HEADER = 5
+_EXACT_DIGITS = 15
+"""float64 keeps this many decimal digits."""
 
 
-def single(array: Any) -> Any:
+def single(array: pa.Array) -> pa.Array:
     """Return the rows of a chunked array as one array."""
     if not isinstance(array, pa.ChunkedArray):
         return array
     return array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
 
 
-def raw(array: Any, dtype: Any, extra: int = 0) -> np.ndarray:
+def raw(array: pa.Array, dtype: DTypeLike, extra: int = 0) -> np.ndarray:
     """View an array's second buffer: its values, or with `extra=1` its offsets."""
     if not len(array):
         return np.zeros(extra, dtype)
@@ -35,7 +43,7 @@ def raw(array: Any, dtype: Any, extra: int = 0) -> np.ndarray:
     return np.frombuffer(array.buffers()[1], dtype, len(array) + extra, start)
 
 
-def bits(array: Any, buffer: int = 1) -> np.ndarray:
+def bits(array: pa.Array, buffer: int = 1) -> np.ndarray:
     """Unpack a boolean array's values, or with `buffer=0` any array's validity."""
     if not len(array):
         return np.zeros(0, bool)
@@ -44,7 +52,7 @@ def bits(array: Any, buffer: int = 1) -> np.ndarray:
     return np.unpackbits(packed, count=first + len(array), bitorder="little")[first:].view(bool)
 
 
-def to_arrow(values: np.ndarray, absent: np.ndarray | None = None) -> Any:
+def to_arrow(values: np.ndarray, absent: np.ndarray | None = None) -> pa.Array:
     """Return flat numbers or booleans as an Arrow array, null where `absent`."""
     data = np.ascontiguousarray(values)
     if values.dtype == bool:
@@ -54,33 +62,33 @@ def to_arrow(values: np.ndarray, absent: np.ndarray | None = None) -> Any:
     return pa.Array.from_buffers(kind, len(values), [valid, pa.py_buffer(data)])
 
 
-def strings(words: Sequence[str]) -> Any:
+def strings(words: Sequence[str]) -> pa.Array:
     encoded = [word.encode() for word in words]
     offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
     return pa.Array.from_buffers(pa.string(), len(words), buffers)
 
 
-def _is_text(kind: Any) -> bool:
+def _is_text(kind: pa.DataType) -> bool:
     return kind in (pa.string(), pa.large_string(), pa.string_view())
 
 
-def _is_bytes(kind: Any) -> bool:
+def _is_bytes(kind: pa.DataType) -> bool:
     fixed = pa.types.is_fixed_size_binary(kind)
     return fixed or kind in (pa.binary(), pa.large_binary(), pa.binary_view())
 
 
-def _is_list(kind: Any) -> bool:
+def _is_list(kind: pa.DataType) -> bool:
     return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
 
 
-def _plain(kind: Any) -> Any:
+def _plain(kind: pa.DataType) -> pa.DataType:
     if isinstance(kind, pa.BaseExtensionType):
         return _plain(kind.storage_type)
     return _plain(kind.value_type) if pa.types.is_dictionary(kind) else kind
 
 
-def number_type(kind: Any) -> np.dtype[Any] | None:
+def number_type(kind: pa.DataType) -> np.dtype[Any] | None:
     """Return the NumPy type in which values of an Arrow type are kept, if they are numbers."""
     kind = _plain(kind)
     if pa.types.is_boolean(kind):
@@ -91,8 +99,10 @@ def number_type(kind: Any) -> np.dtype[Any] | None:
         return np.dtype("<f8")
     if pa.types.is_floating(kind):
         return np.dtype(f"<f{kind.bit_width // 8}")
+    if pa.types.is_unsigned_integer(kind):
+        return np.dtype(f"<u{kind.bit_width // 8}")
     if pa.types.is_integer(kind) or (pa.types.is_temporal(kind) and kind.bit_width <= 64):
-        return np.dtype(f"<{'iu'[pa.types.is_unsigned_integer(kind)]}{kind.bit_width // 8}")
+        return np.dtype(f"<i{kind.bit_width // 8}")
     return None
 
 
@@ -108,7 +118,7 @@ def series_values(series: Any, what: str) -> Values:
     return values_of(series, what)
 
 
-def values_of(array: Any, what: str) -> Values:
+def values_of(array: pa.Array, what: str) -> Values:
     """Convert an array of a type that `Fields` keeps."""
     array = single(array)
     if isinstance(array, pa.ExtensionArray):
@@ -140,7 +150,7 @@ def values_of(array: Any, what: str) -> Values:
     return np.ma.array(np.where(valid, numbers, dtype.type(0)), mask=~valid)
 
 
-def _text(array: Any, what: str) -> Text:
+def _text(array: pa.Array, what: str) -> Text:
     if not pa.types.is_dictionary(array.type):
         array = array.dictionary_encode()
     indices = array.indices.cast(pa.int32())
@@ -163,7 +173,7 @@ def _text(array: Any, what: str) -> Text:
         ) from error
 
 
-def _vectors(array: Any, what: str) -> np.ndarray:
+def _vectors(array: pa.Array, what: str) -> np.ndarray:
     lengths = raw(pc.list_value_length(array).cast(pa.int64()), np.int64)
     present = bits(array, 0) if array.null_count else np.ones(len(array), bool)
     widths = np.unique(lengths[present]).tolist() or [getattr(array.type, "list_size", 1)]
@@ -182,19 +192,28 @@ def _vectors(array: Any, what: str) -> np.ndarray:
     return out.filled(np.nan) if flat.dtype.kind == "f" else out
 
 
-def _wkb_points(array: Any, what: str) -> np.ndarray:
+def _wkb_points(array: pa.Array, what: str) -> np.ndarray:
     """Decode well-known binary that holds only little-endian points of one kind."""
     array = single(array)
     array = getattr(array, "storage", array).cast(pa.large_binary())
     offsets = raw(array, np.int64, 1)
     size = int(offsets[1] - offsets[0]) if len(array) else 0
-    if size in (21, 29) and not array.null_count and (np.diff(offsets) == size).all():
-        record = np.dtype([("order", "u1"), ("kind", "<u4"), ("at", "<f8", (size - 5) // 8)])
+    ndim = (size - _WKB_HEADER) / 8
+    if ndim in (2, 3) and not array.null_count and (np.diff(offsets) == size).all():
+        record = np.dtype([("order", "u1"), ("kind", "<u4"), ("at", "<f8", int(ndim))])
         points = np.frombuffer(array.buffers()[2], record, len(array), int(offsets[0]))
-        kinds = [kind for kind, axes in _WKB_AXES.items() if 5 + 8 * axes == size]
+        kinds = [kind for kind, axes in _WKB_AXES.items() if axes == ndim]
         if (points["order"] == 1).all() and np.isin(points["kind"], kinds).all():
             return points["at"]
     raise InputError(f"{what} must hold a point in every row, all 2-D or all 3-D.")
+
+
+class _Leaf(NamedTuple):
+    """A column that is no struct. `path` numbers the column and the members down to it."""
+
+    title: str
+    path: tuple[int, ...]
+    kind: pa.DataType
 
 
 class Fields:
@@ -204,19 +223,23 @@ class Fields:
     """
 
     def __init__(
-        self, schema: Any, name: str, sample: Callable[[str], Any], note: Callable[[str], None]
+        self,
+        schema: pa.Schema,
+        name: str,
+        sample: Callable[[str], pa.Array],
+        note: Callable[[str], None],
     ) -> None:
         self.name = name
         self.crs: dict[str, Any] | None = None
         self.default: list[str] | None = None
         """The position column that the schema's metadata names, if it does."""
         leaves = [leaf for i, field in enumerate(schema) for leaf in _leaves(field, (i,), "")]
-        names = unique_names([title for title, _, _ in leaves], name, note)
+        names = unique_names([leaf.title for leaf in leaves], name, note)
         geometries = _geometries(schema)
         self.shapes: dict[str, tuple[int, ...]] = {}
         self._tops = schema.names
-        self._paths = {column: path for column, (_, path, _) in zip(names, leaves, strict=True)}
-        self._kinds = {column: _plain(leaf[2]) for column, leaf in zip(names, leaves, strict=True)}
+        self._paths = {column: leaf.path for column, leaf in zip(names, leaves, strict=True)}
+        self._kinds = {column: leaf.kind for column, leaf in zip(names, leaves, strict=True)}
         self._wkb = {c for c in names if c in geometries and _is_bytes(self._kinds[c])}
         self._geometries = geometries
         for column, kind in self._kinds.items():
@@ -233,14 +256,16 @@ class Fields:
                 note(f"{name}: column {column!r} is left out, as a store cannot hold {kind}.")
             if pa.types.is_temporal(kind) and column in self.shapes:
                 note(f"{name}: column {column!r} is stored as the integers of {kind}.")
-            if pa.types.is_decimal(kind) and kind.scale and kind.precision > 15:
+            if pa.types.is_decimal(kind) and kind.scale and kind.precision > _EXACT_DIGITS:
                 note(f"{name}: column {column!r}, {kind}, is rounded to float64.")
         self._settle_geometry(sample, note)
         own = _json_metadata(schema, OWN_METADATA)
         if isinstance(axes := own.get("positions"), list) and all(a in names for a in axes):
             self.default, self.crs = axes, own.get("crs")
 
-    def _settle_geometry(self, sample: Callable[[str], Any], note: Callable[[str], None]) -> None:
+    def _settle_geometry(
+        self, sample: Callable[[str], pa.Array], note: Callable[[str], None]
+    ) -> None:
         """Use a column of WKB points as the positions, unless other columns spell them out."""
         spelled = bool(candidates(self.shapes))
         for column in sorted(self._wkb):
@@ -261,7 +286,7 @@ class Fields:
         dtype = number_type(kind.value_type if isinstance(kind, pa.FixedSizeListType) else kind)
         return None if dtype is None else Profile(dtype, self.shapes[column])
 
-    def block(self, batch: Any, columns: Sequence[str]) -> Block:
+    def block(self, batch: pa.RecordBatch, columns: Sequence[str]) -> Block:
         """Convert `columns` of a table or record batch: whole, or cut down to unique names."""
         whole = batch.schema.names == self._tops
         block = {}
@@ -271,7 +296,7 @@ class Fields:
             block[column] = convert(self._leaf(array, column), self._what(column))
         return block
 
-    def _leaf(self, array: Any, column: str) -> Any:
+    def _leaf(self, array: pa.Array, column: str) -> pa.Array:
         for member in self._paths[column][1:]:
             array = single(array)
             array = getattr(array, "storage", array).flatten()[member]
@@ -281,19 +306,19 @@ class Fields:
         return f"{self.name}: column {column!r}"
 
 
-def _length(scalar: Any) -> int:
+def _length(scalar: pa.Scalar) -> int:
     return len(scalar.as_py() or ())
 
 
-def _leaves(field: Any, path: tuple[int, ...], prefix: str) -> Iterator[tuple[str, Any, Any]]:
+def _leaves(field: pa.Field, path: tuple[int, ...], prefix: str) -> Iterator[_Leaf]:
     if not pa.types.is_struct(_plain(field.type)):
-        yield prefix + field.name, path, field.type
+        yield _Leaf(prefix + field.name, path, _plain(field.type))
         return
     for index, member in enumerate(_plain(field.type)):
         yield from _leaves(member, (*path, index), f"{prefix}{field.name}.")
 
 
-def _json_metadata(schema: Any, key: bytes) -> dict[str, Any]:
+def _json_metadata(schema: pa.Schema, key: bytes) -> dict[str, Any]:
     try:
         found = json.loads((schema.metadata or {}).get(key, b"{}"))
     except ValueError:
@@ -301,7 +326,7 @@ def _json_metadata(schema: Any, key: bytes) -> dict[str, Any]:
     return found if isinstance(found, dict) else {}
 
 
-def _geometries(schema: Any) -> dict[str, dict[str, Any] | None]:
+def _geometries(schema: pa.Schema) -> dict[str, dict[str, Any] | None]:
     """Return the columns that GeoParquet or GeoArrow marks as geometry, with their PROJJSON."""
     found: dict[str, Any] = {
         field.name: None

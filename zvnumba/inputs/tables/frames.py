@@ -34,7 +34,7 @@ def frame_table(frame: Any, context: Context, choose: Choose) -> Table:
     return _streamed(reader, name, context, choose)
 
 
-def _streamed(reader: Any, name: str, context: Context, choose: Choose) -> Table:
+def _streamed(reader: pa.RecordBatchReader, name: str, context: Context, choose: Choose) -> Table:
     """Stage a stream, which can be read only once. Each piece is named after its content."""
     pieces = _regrouped(reader)
     first = next(pieces)
@@ -49,10 +49,10 @@ def _streamed(reader: Any, name: str, context: Context, choose: Choose) -> Table
     return Table(name, profiles, parts, partial(str, stamp), crs=fields.crs)
 
 
-def _regrouped(reader: Any) -> Iterator[Any]:
+def _regrouped(reader: pa.RecordBatchReader) -> Iterator[pa.Table]:
     """Yield at least one table, each of moderate size, whatever the size of the batches."""
     step = max(_PIECE_VALUES // max(len(reader.schema), 1), 1)
-    held, rows = list[Any](), 0
+    held, rows = list[pa.RecordBatch](), 0
     for batch in reader:
         for first in range(0, len(batch), step):
             if rows >= step:

@@ -8,6 +8,7 @@ import os
 import sys
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import astuple, dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -42,25 +43,31 @@ def compute(*lazy: Any) -> tuple[Any, ...]:
         return tuple(run(*lazy, scheduler=client))
 
 
+@dataclass
 class _Mapped:
     """A memory map that travels as its file's name rather than its content."""
 
-    def __init__(self, path: str, writable: bool, *view: Any) -> None:
-        self._recipe: tuple[Any, ...] = path, writable, *view
-        self.writable = writable
-        """If so, the file's time says nothing of when it changed."""
-        shape, dtype, offset, strides = view
-        self.array = np.ndarray(shape, dtype, np.memmap(path, mode="r"), offset, strides)
+    path: str
+    writable: bool
+    """If so, the file's time says nothing of when it changed."""
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    offset: int
+    strides: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        memory = np.memmap(self.path, mode="r")
+        self.array = np.ndarray(self.shape, self.dtype, memory, self.offset, self.strides)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Mapped, self._recipe
+        return _Mapped, astuple(self)
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         return self.array[rows]
 
     def stamp(self) -> str:
-        status = os.stat(self._recipe[0])
-        return f"{self._recipe} {status.st_size} {status.st_mtime_ns}"
+        status = os.stat(self.path)
+        return f"{astuple(self)} {status.st_size} {status.st_mtime_ns}"
 
 
 def _portable(array: Any) -> Any:
@@ -73,8 +80,8 @@ def _portable(array: Any) -> Any:
     offset = root.offset + array.ctypes.data - root.ctypes.data
     if writable := root.mode != "r":
         root.flush()
-    view = array.shape, array.dtype, offset, array.strides
-    return _Mapped(os.fspath(root.filename), writable, *view)
+    path = os.fspath(root.filename)
+    return _Mapped(path, writable, array.shape, array.dtype, offset, array.strides)
 
 
 class ArrayPart(Part):

@@ -27,15 +27,15 @@ def read_table(
     with backend.open(key) as file:
         try:
             version = npy_format.read_magic(file)
-            read = npy_format.read_array_header_1_0
-            read = read if version == (1, 0) else npy_format.read_array_header_2_0
+            read = npy_format.read_array_header_2_0
+            if version == (1, 0):
+                read = npy_format.read_array_header_1_0
             shape, column_major, dtype = read(file, max_header_size=_MAX_HEADER)
         except (ValueError, SyntaxError, TokenError, TypeError) as error:
             raise InputError(f"{name} is not a sound NPY file: {error}.") from error
         start = file.tell()
     if dtype.hasobject or min(shape, default=0) < 0:
         raise InputError(f"{name} holds pickled objects or has a bad shape, and is not loaded.")
-    places: dict[str, Place]
     default = None
     if dtype.names:
         rows = int(np.prod(shape, dtype=object))
@@ -43,12 +43,12 @@ def read_table(
         titles = [n.encode("latin-1").decode() if version >= (3, 0) else n for n in dtype.names]
         fields = (dtype.fields[title] for title in dtype.names)  # type: ignore[index]
         named = zip(unique_names(titles, name, context.note), fields, strict=True)
-        places = {column: (field[0], start + field[1], dtype.itemsize) for column, field in named}
+        places = {c: Place(field[0], start + field[1], dtype.itemsize) for c, field in named}
     else:
         names, default = plain_columns(shape, name, context, choose)
         rows, size = shape[0], dtype.itemsize
         across, down = (rows * size, size) if column_major else (size, shape[1] * size)
-        places = {column: (dtype, start + i * across, down) for i, column in enumerate(names)}
-    roles = choose({column: place[0].shape for column, place in places.items()}, name, default)
+        places = {column: Place(dtype, start + i * across, down) for i, column in enumerate(names)}
+    roles = choose({column: place.dtype.shape for column, place in places.items()}, name, default)
     chosen = {column: places[column] for column in roles.columns}
     return record_table(backend, key, name, rows, chosen, numbered_row)

@@ -21,6 +21,7 @@ class Packer:
 
     def __init__(self, targets: Sequence[Target]) -> None:
         self._slots: dict[str, tuple[Encoder, np.dtype, int]] = {}
+        """For each column of the table, its encoder, and its type and offset in a record."""
         fields, size = [], 0
         for encoder, names in targets:
             column = encoder.column
@@ -45,25 +46,25 @@ class Packer:
             for name, view in views.items():
                 (encoder, dtype, offset), rows = self._slots[name], len(view)
                 if name in moved:
-                    strided(out, rows, (view.dtype, offset, size))[...] = view
+                    strided(out, rows, Place(view.dtype, offset, size))[...] = view
                 else:
                     values = part.values(name, view)
-                    target = strided(out, rows, (dtype, offset, size))
+                    target = strided(out, rows, Place(dtype, offset, size))
                     encoder.fill(target.reshape(values.shape), values)
             out = out[rows * size :]
 
-    def _plan(self, part: RecordPart) -> tuple[dict[str, Place], dict[str, list[int]]]:
+    def _plan(self, part: RecordPart) -> tuple[dict[str, Place], dict[str, Place]]:
         """Return what to read, and the runs of bytes that just move, by their first column."""
-        places, runs = {}, {}
+        converted: dict[str, Place] = {}
+        moved: dict[str, Place] = {}
         run = None
         for name, (encoder, dtype, _) in self._slots.items():
-            stored, first, stride = place = part.places[name]
-            if stored != dtype or encoder.column.categories is not None:
-                places[name], run = place, None
-            elif run and run[0] + run[1] == first:
-                run[1] += dtype.itemsize
-            else:
-                run = runs[name] = [first, dtype.itemsize, stride]
-        for name, (first, length, stride) in runs.items():
-            places[name] = np.dtype(f"V{length}"), first, stride
-        return places, runs
+            place = part.places[name]
+            if place.dtype != dtype or encoder.column.categories is not None:
+                converted[name], run = place, None
+                continue
+            if run is None or moved[run].end(1) != place.first:
+                run, moved[name] = name, place
+            length = place.end(1) - moved[run].first
+            moved[run] = moved[run]._replace(dtype=np.dtype(f"V{length}"))
+        return converted | moved, moved

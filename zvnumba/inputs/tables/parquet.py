@@ -15,7 +15,7 @@ from zvnumba.inputs.tables.arrow import Fields, pa
 from zvnumba.inputs.tables.columns import Choose, all_columns
 from zvnumba.inputs.tables.source import point_source
 from zvnumba.inputs.tables.staged import Staged, folder, stage
-from zvnumba.inputs.tables.table import SPREAD, Block, Part, Table
+from zvnumba.inputs.tables.table import SPREAD, Block, Part, Table, file_stamp
 from zvnumba.inputs.tables.values import MAX_CATEGORIES, NO_ROWS, Profile, merged, profile_of
 from zvnumba.store.backends.backend import Backend
 
@@ -24,8 +24,10 @@ pq = require("pyarrow.parquet", "tables", "Reading Parquet")
 _PART_ROWS = 1 << 17
 """Smaller row groups are read together."""
 _LARGE_ROWS = 1 << 21
+"""A larger row group is staged, so that several tasks can share it."""
 _BATCH_VALUES = 1 << 20
 _WAVE = 16
+"""Parts with text that are surveyed at once."""
 
 
 @dataclass
@@ -82,7 +84,8 @@ class _Groups(Part):
         with self.file.opened() as file:
             whole = len(set(file.schema_arrow.names)) < len(file.schema_arrow.names)
             first = 0
-            for batch in file.iter_batches(size, self.groups, None if whole else tops, False):
+            columns = None if whole else tops
+            for batch in file.iter_batches(size, self.groups, columns, use_threads=False):
                 low, high = max(start - first, 0), min(stop - first, len(batch))
                 if low < high:
                     yield self.fields.block(batch.slice(low, high - low), names)
@@ -104,7 +107,7 @@ def read_table(
     file.dictionaries = [field.name for field in schema if field.type == pa.string()]
     fields = Fields(schema, name, file.sample, context.note)
     columns = choose(fields.shapes, name, fields.default).columns
-    stamp = f"{backend.url}/{key} {backend.stamp(key)}"
+    stamp = file_stamp(backend, key)
 
     known = _declared_profiles(file.metadata, fields, columns)
     unknown = [column for column in columns if column not in known]

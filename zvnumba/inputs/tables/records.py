@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from zvnumba.buffers import reuse
 from zvnumba.errors import InputError, ZVError
-from zvnumba.inputs.tables.table import Block, Part, Table
+from zvnumba.inputs.tables.table import Block, Part, Table, file_stamp
 from zvnumba.inputs.tables.values import Profile, Values, as_values, merged, profile_of
 from zvnumba.store.backends.backend import Backend
 
@@ -16,8 +16,19 @@ BLOCK_BYTES = 1 << 20
 _COSTLY_BLOCK_BYTES = 1 << 24
 """Where each block costs a request, or the translation of many words."""
 
-Place = tuple[np.dtype[Any], int, int]
-"""A column's type (with its row shape), its first byte in the file, and the bytes between rows."""
+MIN_BLOCK_ROWS = 256
+
+
+class Place(NamedTuple):
+    """A column's type (with its row shape), its first byte, and the bytes between its rows."""
+
+    dtype: np.dtype[Any]
+    first: int
+    stride: int
+
+    def end(self, rows: int) -> int:
+        """Return the byte after the column's value in the last of `rows` rows."""
+        return self.first + (rows - 1) * self.stride + self.dtype.itemsize
 
 
 class RecordPart(Part):
@@ -39,24 +50,18 @@ class RecordPart(Part):
         self, start: int, stop: int, places: Mapping[str, Place]
     ) -> Iterator[dict[str, np.ndarray]]:
         """Yield what is stored at `places`, in blocks that fit the cache and are then reused."""
-        # Columns that interleave are read together; those of a column-major array are not.
-        bands: list[list[str]] = []
-        for name in sorted(places, key=lambda name: places[name][1]):
-            if not bands or places[name][1] >= sum(places[bands[-1][0]][1:]):
-                bands.append([])
-            bands[-1].append(name)
+        groups = _interleaved(places)
         size = BLOCK_BYTES if self.cheap else _COSTLY_BLOCK_BYTES
-        step = max(size // sum(places[band[0]][2] for band in bands), 256)
-        for first in range(start, stop, step):
-            rows, views = min(step, stop - first), {}
-            for index, band in enumerate(bands):
-                (_, low, stride), (last, high, _) = places[band[0]], places[band[-1]]
-                length = (rows - 1) * stride + high + last.itemsize - low
-                raw = reuse(f"records {index}", length, np.uint8)
-                self.load(raw, low + first * stride)
-                for name in band:
-                    dtype, offset, _ = places[name]
-                    views[name] = strided(raw, rows, (dtype, offset - low, stride))
+        step = max(size // sum(places[names[0]].stride for names in groups), MIN_BLOCK_ROWS)
+        for row in range(start, stop, step):
+            rows, views = min(step, stop - row), {}
+            for index, names in enumerate(groups):
+                _, low, stride = places[names[0]]
+                raw = reuse(f"records {index}", places[names[-1]].end(rows) - low, np.uint8)
+                self.load(raw, low + row * stride)
+                for name in names:
+                    place = places[name]
+                    views[name] = strided(raw, rows, place._replace(first=place.first - low))
             yield views
 
     def load(self, out: np.ndarray, start: int) -> None:
@@ -66,6 +71,18 @@ class RecordPart(Part):
 
     def cut_short(self) -> ZVError:
         return InputError(f"{self.name} was cut short while it was being read.")
+
+
+def _interleaved(places: Mapping[str, Place]) -> list[list[str]]:
+    """Group the columns that share records. Each column of a column-major array stands alone."""
+    groups: list[list[str]] = []
+    record_end = 0
+    for name in sorted(places, key=lambda name: places[name].first):
+        if places[name].first >= record_end:
+            groups.append([])
+            record_end = places[name].first + places[name].stride
+        groups[-1].append(name)
+    return groups
 
 
 def strided(memory: np.ndarray, rows: int, place: Place) -> np.ndarray:
@@ -85,7 +102,7 @@ def record_table(
 ) -> Table:
     """Return the table of `rows` records, having checked that the file holds them all."""
     size = backend.size(key) or 0
-    end = max(first + (rows - 1) * step + dtype.itemsize for dtype, first, step in places.values())
+    end = max(place.end(rows) for place in places.values())
     if rows and size < end:
         raise InputError(
             f"{name} is truncated: its {rows:,} rows need {end:,} bytes, but it has {size:,}."
@@ -101,5 +118,4 @@ def record_table(
         else:
             blocks = part.read(0, rows, [column])
             profiles[column] = merged((profile_of(block[column]) for block in blocks), what)
-    stamp = f"{backend.url}/{key} {backend.stamp(key)}"
-    return Table(name, profiles, [part], partial(str, stamp), locate)
+    return Table(name, profiles, [part], partial(str, file_stamp(backend, key)), locate)

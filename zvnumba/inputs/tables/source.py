@@ -50,10 +50,12 @@ class TableSource(Source):
         owner = roles.object_id
         self.schema = Schema(geometry, dtype, roles.axes, columns, owner is not None, table.crs)
         self._table, self._links, self._objects, self._ranks = table, links, objects, ranks
-        self._owner = owner and (owner, Encoder(table.describe(owner)))
-        self._positions = Encoder(Column("", dtype, (len(roles.axes),))), roles.positions
-        self._attributes = [(Encoder(column), names) for column, names in attributes.values()]
-        self._packer = Packer([self._positions, *self._attributes])
+        self._targets = [(Encoder(Column("", dtype, (len(roles.axes),))), roles.positions)]
+        """The positions, the attributes, then any object ids."""
+        self._targets += [(Encoder(column), names) for column, names in attributes.values()]
+        self._packer = Packer(self._targets)
+        if owner is not None:
+            self._targets.append((Encoder(table.describe(owner)), (owner,)))
         recorded = all(isinstance(part, RecordPart) for part in table.parts)
         if recorded and dtype.char in "fd" and owner is None:
             self.layout = self._packer.layout
@@ -63,9 +65,7 @@ class TableSource(Source):
         return {**self.__dict__, "_links": None, "_objects": None}
 
     def read(self, start: int, stop: int) -> Batch:
-        targets = [self._positions, *self._attributes]
-        if self._owner:
-            targets.append((self._owner[1], (self._owner[0],)))
+        targets = self._targets
         names = [name for _, sources in targets for name in sources]
         lasting = all(part.lasting for part in self._table.parts[:1])
         arrays = [np.empty((stop - start, *e.column.shape), e.column.dtype) for e, _ in targets]
@@ -75,13 +75,12 @@ class TableSource(Source):
                 out, first = arrays[index], block[sources[0]]
                 if whole and _usable(first, out):
                     arrays[index] = np.asarray(first)
-                    continue
-                if len(sources) == 1 and first.shape[1:] == out.shape[1:]:
+                elif len(sources) == 1 and first.shape[1:] == out.shape[1:]:
                     encoder.fill(out[rows], first)
-                    continue
-                for channel, name in enumerate(sources):
-                    encoder.fill(out[rows, channel], block[name])
-        ids = self._ids(arrays.pop(), start) if self._owner else None
+                else:
+                    for channel, name in enumerate(sources):
+                        encoder.fill(out[rows, channel], block[name])
+        ids = self._ids(arrays.pop(), start) if self.schema.has_objects else None
         named = zip(self.schema.columns, arrays[1:], strict=True)
         return Batch(arrays[0], {column.name: array for column, array in named}, ids)
 
@@ -160,8 +159,8 @@ def _numbered_objects(
     """Return the sorted keys and the objects they name, unless the keys can be ids themselves."""
     column, profile = table.describe(name), table.profiles[name]
     if column.categories is not None:
-        keys = np.arange(-profile.gaps, len(column.categories))
-        originals = np.array([*column.categories, ""])[keys]
+        keys = np.arange(-1 if profile.gaps else 0, len(column.categories))
+        originals = Text(keys, column.categories).strings()
     elif profile.span and profile.span[0] >= 0 and profile.span[1] < 1 << 63 and _full(profile):
         return None, None
     else:

@@ -16,7 +16,7 @@ import numpy as np
 
 from zvnumba.buffers import reuse
 from zvnumba.errors import StoreError, ZVError
-from zvnumba.inputs.tables.records import BLOCK_BYTES, Place, RecordPart, strided
+from zvnumba.inputs.tables.records import BLOCK_BYTES, MIN_BLOCK_ROWS, Place, RecordPart, strided
 from zvnumba.inputs.tables.table import Block
 from zvnumba.inputs.tables.values import Profile, Text, Values, merged, profile_of, renumbered
 from zvnumba.store.backends.backend import Backend, Bytes
@@ -40,7 +40,7 @@ class Staged(RecordPart):
             if words:
                 self._spelled[name] = words
         places = _places(summary["columns"])
-        self._words_at = summary["rows"] * next(iter(places.values()))[2]
+        self._words_at = summary["rows"] * next(iter(places.values())).stride
         super().__init__(scratch, key, key, summary["rows"], places)
         self.cheap &= sum(size for _, size in self._spelled.values()) <= _FEW_WORDS
 
@@ -75,7 +75,7 @@ def _places(columns: dict[str, Any]) -> dict[str, Place]:
             dtype = np.dtype([("value", dtype), ("absent", bool, tuple(shape))])
         fields[name] = dtype, size
         size += dtype.itemsize
-    return {name: (*field, size) for name, field in fields.items()}
+    return {name: Place(dtype, first, size) for name, (dtype, first) in fields.items()}
 
 
 def folder(*identity: object) -> str:
@@ -97,7 +97,7 @@ def stage(scratch: Backend, key: str, block: Block, facts: Any = None) -> Staged
         arrays[name], code = values, values.dtype.newbyteorder("<").str
         columns[name] = code, profile.shape, profile.gaps, profile.span, words
     places, rows = _places(columns), len(next(iter(block.values())))
-    stride = next(iter(places.values()))[2]
+    stride = next(iter(places.values())).stride
     size = rows * stride + len(spelling)
     summary = {"rows": rows, "size": size, "crc": 0, "facts": facts, "columns": columns}
 
@@ -115,7 +115,7 @@ def stage(scratch: Backend, key: str, block: Block, facts: Any = None) -> Staged
 def _records(
     arrays: dict[str, np.ndarray], places: dict[str, Place], rows: int, stride: int
 ) -> Iterator[np.ndarray]:
-    step = max(BLOCK_BYTES // 2 // stride, 256)
+    step = max(BLOCK_BYTES // 2 // stride, MIN_BLOCK_ROWS)
     for first in range(0, rows, step):
         count = min(step, rows - first)
         memory = reuse("staged", count * stride, np.uint8)

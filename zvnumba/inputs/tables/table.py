@@ -10,7 +10,8 @@ import numpy as np
 
 from zvnumba.errors import InputError
 from zvnumba.format.schema import Column
-from zvnumba.inputs.tables.values import Encoder, Profile, Values, column_for
+from zvnumba.inputs.tables.values import Encoder, Profile, Text, Values, column_for
+from zvnumba.store.backends.backend import Backend
 
 MAX_COLUMNS = 10_000
 SPREAD = 16
@@ -38,6 +39,11 @@ class Part(ABC):
     def breaks(self) -> Sequence[int] | None:
         """Return the rows at which a read starts cheaply; None if any row does."""
         return None
+
+
+def file_stamp(backend: Backend, key: str) -> str:
+    """Return text that changes when the file does."""
+    return f"{backend.url}/{key} {backend.stamp(key)}"
 
 
 def numbered_row(row: int) -> str:
@@ -75,8 +81,8 @@ class Table:
     def describe(self, name: str) -> Column:
         """Return the column that holds all values of `name`."""
         profile = self.profiles[name]
-        truths = 0 < len(profile.words) <= 6 and not profile.gaps and name in self.spelled
-        if truths and {word.casefold() for word in profile.words} <= {"true", "false"}:
+        bare_words = profile.words and not profile.gaps and name in self.spelled
+        if bare_words and all(word.casefold() in ("true", "false") for word in profile.words):
             return Column(name, np.dtype(bool), label=True)
         return column_for(name, profile)
 
@@ -111,7 +117,7 @@ class Table:
     def column(self, name: str) -> np.ndarray:
         """Return a whole column; text as str, with "" where it is absent."""
         categories, codes = self.describe(name).categories, self.codes(name)
-        return codes if categories is None else np.array([*categories, ""])[codes]
+        return codes if categories is None else Text(codes, categories).strings()
 
 
 def unique_names(given: Sequence[object], name: str, note: Callable[[str], None]) -> list[str]:

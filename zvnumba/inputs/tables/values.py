@@ -48,6 +48,10 @@ class Text:
     def __getitem__(self, rows: slice) -> "Text":
         return Text(self.codes[rows], self.words)
 
+    def strings(self) -> np.ndarray:
+        """Return each row's word, with "" where it is absent."""
+        return np.array([*self.words, ""])[self.codes]
+
     def holds(self, pattern: str) -> bool:
         """Tell whether `pattern` occurs in the words, each of which stands between two NULs."""
         return re.search(pattern, "\0".join(["", *self.words, ""])) is not None
@@ -221,7 +225,7 @@ def column_for(name: str, profile: Profile) -> Column:
     """
     if profile.dtype is None:
         missing = -1 if profile.gaps else None
-        dtype = narrowest(missing or 0, len(profile.words)) or np.dtype("<i8")
+        dtype = narrowest(-1 if profile.gaps else 0, len(profile.words)) or np.dtype("<i8")
         return Column(name, dtype, categories=tuple(profile.words), missing=missing, label=True)
     dtype, missing = profile.dtype, None
     if profile.gaps and profile.fits_float:

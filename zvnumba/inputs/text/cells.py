@@ -1,7 +1,6 @@
 """Turn a column of text cells into numbers, if that changes none of them, or else into text."""
 
 import re
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ _AFTER_ZERO = np.isin(np.arange(256), list(b".eE"))
 _ABSENT = strings(ABSENT)
 
 
-def as_text(cells: Any) -> Text:
+def as_text(cells: pa.Array) -> Text:
     """Return the cells as they are spelled; an empty one is absent."""
     coded = cells.dictionary_encode()
     codes, words = raw(coded.indices, np.int32), coded.dictionary.to_pylist()
@@ -27,16 +26,15 @@ def as_text(cells: Any) -> Text:
     return Text(codes, words)
 
 
-def numbers_and_text(cells: Any, decimals: str) -> tuple[np.ndarray | Text, Text]:
+def numbers_and_text(cells: pa.Array, decimals: str) -> tuple[np.ndarray | Text, Text]:
     """Return the cells that are numbers, and those that are not; each is absent in the other."""
     numeric, empty = pc.match_substring_regex(cells, PLAIN_NUMBER.pattern), _ABSENT[0]
     numbers = as_numbers(pc.if_else(numeric, cells, empty), decimals)
-    return as_text(cells) if numbers is None else numbers, as_text(
-        pc.if_else(numeric, empty, cells)
-    )
+    others = as_text(pc.if_else(numeric, empty, cells))
+    return (as_text(cells) if numbers is None else numbers), others
 
 
-def as_numbers(cells: Any, decimals: str, *, identifiers: bool = True) -> np.ndarray | None:
+def as_numbers(cells: pa.Array, decimals: str, *, identifiers: bool = True) -> np.ndarray | None:
     """Return integers in their narrowest type, or float64; None if the cells must stay text.
 
     With `identifiers`, a whole number with a leading zero is text.
@@ -79,7 +77,7 @@ def as_numbers(cells: Any, decimals: str, *, identifiers: bool = True) -> np.nda
     return np.ma.array(numbers, mask=absent) if absent is not None and absent.any() else numbers
 
 
-def _floats(cells: Any, absent: np.ndarray | None) -> np.ndarray | None:
+def _floats(cells: pa.Array, absent: np.ndarray | None) -> np.ndarray | None:
     numbers = _cast(cells, "<f8")
     if numbers is None:
         return None
@@ -90,7 +88,7 @@ def _floats(cells: Any, absent: np.ndarray | None) -> np.ndarray | None:
     return None if _any_match(cells, np.flatnonzero(np.isinf(numbers)), r"\d") else numbers
 
 
-def _cast(cells: Any, dtype: str) -> np.ndarray | None:
+def _cast(cells: pa.Array, dtype: str) -> np.ndarray | None:
     """Parse all cells. Arrow words a message for each failure, so a few are tried first."""
     kind = pa.from_numpy_dtype(np.dtype(dtype))
     try:
@@ -100,7 +98,7 @@ def _cast(cells: Any, dtype: str) -> np.ndarray | None:
         return None
 
 
-def _any_match(cells: Any, rows: np.ndarray, pattern: str) -> bool:
+def _any_match(cells: pa.Array, rows: np.ndarray, pattern: str) -> bool:
     if not len(rows):
         return False
     return bool(pc.any(pc.match_substring_regex(cells.take(to_arrow(rows)), pattern)).as_py())

@@ -144,13 +144,13 @@ def open_text(backend: Backend, key: str, name: str) -> TextFile:
     if marked:
         file.mark, file.encoding = marked[0]
     elif len(head) > 1 and 4 * head.count(0) > len(head):
+        # ASCII in UTF-16 has a zero in every other byte, and hardly any in between.
         even, odd = head[::2].count(0), head[1::2].count(0)
         if 20 * min(even, odd) < max(even, odd):
             file.encoding = "utf-16-le" if odd > even else "utf-16-be"
     head = file.head()
     if b"\0" in head:
         raise InputError(f"{name} is not a text file: it holds zero bytes.")
-    file.mac_lines = b"\r" in head[:-1] and b"\r\n" not in head and (
-        head.count(b"\r") > head.count(b"\n")
-    )  # fmt: skip
+    bare_returns = b"\r" in head[:-1] and b"\r\n" not in head
+    file.mac_lines = bare_returns and head.count(b"\r") > head.count(b"\n")
     return file

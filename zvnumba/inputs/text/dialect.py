@@ -125,7 +125,15 @@ def sniff(file: TextFile, context: Context, *, points: bool) -> Dialect | None:
     decimals = _decimals(delimiter, names, default, data, name, context)
     numbers = tuple(_numbers(names, data, decimals[0]))
     return Dialect(
-        delimiter, tuple(names), start, line, decimals, default, unnamed, declared, numbers
+        delimiter,
+        tuple(names),
+        start,
+        line,
+        decimals=decimals,
+        default=default,
+        unnamed=unnamed,
+        declared=declared,
+        numbers=numbers,
     )
 
 
@@ -272,7 +280,9 @@ def _starts_data(row: _Row, width: int) -> bool:
 def _spans(row: _Row, width: int) -> bool:
     """Tell whether a row could name `width` columns, unlike a title padded with empty cells."""
     named = sum(map(bool, row.cells))
-    return len(row.filled) <= width <= len(row.cells) + row.quoted and named > (width > 1)
+    # R quotes its titles, and gives the column of row names none.
+    most = len(row.cells) + 1 if row.quoted else len(row.cells)
+    return len(row.filled) <= width <= most and named >= (2 if width > 1 else 1)
 
 
 def _decoded(cell: str) -> str:
@@ -337,7 +347,7 @@ def _leading(
                 f"{name} has no header, and its first column seems to name the points. Give the "
                 "positions by number, such as --position-columns 2,3,4."
             )
-    count = ("", "column", "two columns", "three columns")[min(len(names), 3)]
+    count = {1: "column", 2: "two columns"}.get(len(names), "three columns")
     context.note(f"{name}: positions are from the first {count}.")
     return tuple(names[:3])
 

@@ -7,7 +7,7 @@ also finds the line of any fault.
 from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,6 +51,19 @@ class Tally:
     """The columns from whose text apostrophes were taken."""
 
 
+class _Tidied(NamedTuple):
+    """What `tidy_rows` returns. `line`, `byte` and `cells` describe a faulty row, or the end."""
+
+    outcome: int
+    line: int
+    byte: int
+    cells: int
+    size: int
+    rows: int
+    comments: int
+    declared: int
+
+
 @dataclass(frozen=True)
 class Parser:
     """`required` columns have a set type, `positions` a finite value in every row too."""
@@ -86,8 +99,10 @@ class Parser:
         """Return how many bytes of `data` come before a quoted cell that is still open."""
         if b'"' not in data:
             return len(data)
-        (outcome, _, at, *_), _, _ = self._tidy(data)
-        return at if outcome == OPEN_QUOTE and len(data) - at <= MAX_LINE else len(data)
+        tidied, _, _ = self._tidy(data)
+        if tidied.outcome == OPEN_QUOTE and len(data) - tidied.byte <= MAX_LINE:
+            return tidied.byte
+        return len(data)
 
     def _parse_clean(self, data: bytes) -> Block | None:
         """Return None unless every line is a row whose cells need no trimming."""
@@ -127,16 +142,15 @@ class Parser:
         return block
 
     def _parse_untidy(self, data: bytes) -> tuple[Block, Tally]:
-        (outcome, line, _, cells, size, rows, comments, declared), out, lines = self._tidy(data)
-        lines = lines[:rows]
+        (outcome, line, _, cells, _, rows, comments, declared), text, lines = self._tidy(data)
         # Rows above a ragged one are checked too, so that the first fault is the one reported.
-        table = self._arrow(out[:size], self.required)
+        table = self._arrow(text, self.required)
         block = None if table is None else self._direct(table)
         if block is None:
-            block = self._checked(out[:size], lines)
+            block = self._checked(text, lines)
         if outcome == RAGGED:
             width = len(self.dialect.names)
-            found = f"{cells} value{'s' * (cells != 1)}"
+            found = "1 value" if cells == 1 else f"{cells} values"
             raise FaultError(line, f"the row has {found}, but the table has {width} columns")
         if outcome == OPEN_QUOTE:
             raise FaultError(line, "a quoted value starts here and is not closed")
@@ -146,13 +160,18 @@ class Parser:
             block[LINE] = lines
         return block, Tally(line, comments, declared if declared >= 0 else None)
 
-    def _tidy(self, data: bytes) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
+    def _tidy(self, data: bytes) -> tuple[_Tidied, np.ndarray, np.ndarray]:
+        """Return the outcome, the tidy text, and the line of each of its rows."""
         text = np.frombuffer(data, np.uint8)
         out = reuse("tidy text", len(text), np.uint8)
         lines = reuse("tidy lines", int(np.count_nonzero(text == _LF)), np.int32)
         names = self.dialect.names
-        rules = len(names), names[0] in self.required, self.count_lines, MAX_LINE
-        return tidy_rows(text, ord(self.dialect.delimiter), *rules, out, lines), out, lines
+        delimiter, numeric_first = ord(self.dialect.delimiter), names[0] in self.required
+        found = tidy_rows(
+            text, delimiter, len(names), numeric_first, self.count_lines, MAX_LINE, out, lines
+        )
+        tidied = _Tidied(*found)
+        return tidied, out[: tidied.size], lines[: tidied.rows]
 
     def _arrow(self, data: bytes | np.ndarray, numbers: Mapping[str, np.dtype[Any]]) -> Any:
         """Split into cells, and parse the columns in `numbers`. None if Arrow cannot."""
@@ -182,7 +201,7 @@ class Parser:
         except pa.ArrowInvalid:
             return None
 
-    def _direct(self, table: Any) -> Block | None:
+    def _direct(self, table: pa.Table) -> Block | None:
         """Return the table's values; None if a number that Arrow parsed needs a closer look."""
         block: Block = {}
         for name in self.columns:
@@ -202,7 +221,7 @@ class Parser:
                 block[name] = numbers if dtype is None else numbers.astype(dtype, copy=False)
         return block
 
-    def _inferred(self, name: str, cells: Any) -> Block:
+    def _inferred(self, name: str, cells: pa.Array) -> Block:
         if name in self.split:
             numbers, text = numbers_and_text(cells, self.dialect.decimals)
             return {name: numbers, self.split[name]: text}
@@ -233,17 +252,15 @@ class Parser:
             raise FaultError(int(lines[first]), cause)
         return block
 
-    def _first_rejected(self, name: str, cells: Any) -> int:
+    def _first_rejected(self, name: str, cells: pa.Array) -> int:
         def rejects(count: int) -> bool:
             return self._required(name, cells[:count]) is None
 
         return bisect_left(range(1, len(cells) + 1), True, key=rejects)
 
-    def _required(self, name: str, cells: Any) -> np.ndarray | None:
-        numbers, dtype = (
-            as_numbers(cells, self.dialect.decimals, identifiers=False),
-            self.required[name],
-        )
+    def _required(self, name: str, cells: pa.Array) -> np.ndarray | None:
+        dtype = self.required[name]
+        numbers = as_numbers(cells, self.dialect.decimals, identifiers=False)
         if numbers is None:
             return None
         with np.errstate(invalid="ignore", over="ignore"):

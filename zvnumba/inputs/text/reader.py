@@ -17,7 +17,7 @@ from zvnumba.inputs.source import Context, Source
 from zvnumba.inputs.tables.columns import Choose, all_columns
 from zvnumba.inputs.tables.source import point_source
 from zvnumba.inputs.tables.staged import Staged, folder, profiles_of, restage, stage
-from zvnumba.inputs.tables.table import Table
+from zvnumba.inputs.tables.table import Table, file_stamp
 from zvnumba.inputs.tables.values import MAX_CATEGORIES, NO_ROWS, narrowest
 from zvnumba.inputs.text.cells import PLAIN_NUMBER
 from zvnumba.inputs.text.decode import TextFile, legacy_note, open_text
@@ -29,6 +29,7 @@ _PIECE_BYTES = 1 << 23
 _FEWEST_PIECES = 8
 """A small file is cut finer, so that several workers share it."""
 _PEEK_BYTES = 1 << 12
+_LF = ord("\n")
 _TOTALS = ("total", "totals", "grand total", "sum", "average")
 _FIRST_PIECES = 32
 """Parsed before all others, so that a column with too many texts is refused early."""
@@ -94,7 +95,7 @@ def parsed_table(
 
     A `window` is the number of lines to pass over and the number to take; else all are taken.
     """
-    name, stamp = file.name, f"{file.backend.url}/{file.key} {file.backend.stamp(file.key)}"
+    name, stamp = file.name, file_stamp(file.backend, file.key)
     dialect, columns = parser.dialect, parser.columns
     job = _Job(file, context, folder(stamp, dialect, window), window)
     pieces, parts = job.parse_all(parser)
@@ -164,11 +165,11 @@ class _Job:
         pieces, lines = [], []
         for start, line, data in self._cut(parser):
             if file.addressable:
-                place = file.backend, file.key, file.mark + start
+                backend, key, first = file.backend, file.key, file.mark + start
             else:
-                place = self.context.scratch, f"{self.prefix}/text/{start}", 0
-                place[0].put(place[1], data)
-            pieces.append(_Piece(*place, place[2], place[2] + len(data)))
+                backend, key, first = self.context.scratch, f"{self.prefix}/text/{start}", 0
+                backend.put(key, data)
+            pieces.append(_Piece(backend, key, first, first, first + len(data)))
             lines.append(line)
         try:
             return pieces, self._parse_in_two(parser, pieces)
@@ -207,7 +208,7 @@ class _Job:
             low, high = low + self.window[0], low + sum(self.window)
         for start, line, data in self._runs(parser):
             if high is not None:
-                ends = np.append(0, np.flatnonzero(np.frombuffer(data, np.uint8) == 10) + 1)
+                ends = np.append(0, np.flatnonzero(np.frombuffer(data, np.uint8) == _LF) + 1)
                 skip = int(np.clip(low - line, 0, len(ends) - 1))
                 stop = ends[high - line] if high - line < len(ends) else len(data)
                 start, line, data = start + int(ends[skip]), line + skip, data[ends[skip] : stop]
@@ -226,7 +227,7 @@ class _Job:
             if whole:
                 yield start, line, whole
                 start, rest = start + len(whole), rest[len(whole) :]
-                line += int(np.count_nonzero(np.frombuffer(whole, np.uint8) == 10))
+                line += int(np.count_nonzero(np.frombuffer(whole, np.uint8) == _LF))
             if len(rest) > 2 * MAX_LINE:
                 raise too_long(self.file.name, line)
         if rest:
@@ -303,7 +304,8 @@ def _report(table: Table, parts: Sequence[Staged], parser: Parser, context: Cont
     if any(fact["legacy"] for fact in facts):
         context.note(legacy_note(name))
     if comments := sum(fact["comments"] for fact in facts):
-        context.note(f"{name}: skipped {comments:,} comment line{'s' * (comments > 1)}.")
+        lines = "line" if comments == 1 else "lines"
+        context.note(f"{name}: skipped {comments:,} comment {lines}.")
     if any(fact["protected"] for fact in facts):
         context.note(f"{name}: took off the apostrophes that keep text from a spreadsheet.")
     if dialect.declared is None:
