@@ -10,7 +10,7 @@ from zvnumba.errors import InputError, StoreError, UnsupportedError
 from zvnumba.format import arrays
 from zvnumba.format.fields import Fields
 from zvnumba.format.generations import DIALECTS, parse_root
-from zvnumba.format.metadata import GENERATIONS, Grid, Level, Root, generation_of
+from zvnumba.format.metadata import GENERATIONS, ChunkRange, Level, Root, generation_of
 from zvnumba.format.schema import Axis, Column
 
 AXES = (Axis("t", "time", "second"), Axis("y"), Axis("x", unit="meter"))
@@ -56,8 +56,8 @@ def test_other_versions_are_refused_by_name(version):
 
 
 def test_the_grid_is_anchored_at_zero_and_includes_the_upper_bound():
-    grid = Grid.over(BOUNDS, (10.0,) * 3)
-    assert grid == Grid((-1, 0, 0), (2, 2, 1))
+    grid = ChunkRange.over(BOUNDS, (10.0,) * 3)
+    assert grid == ChunkRange((-1, 0, 0), (2, 2, 1))
     with pytest.raises(StoreError, match="outside the grid"):
         grid.index((-2, 0, 0))
 

@@ -11,6 +11,7 @@ from zvnumba.format.metadata import OWN_KEY
 from zvnumba.format.schema import Column
 
 _MAX_CHANNELS = 2**24
+_MAX_ROW_RANK = 8
 
 
 @dataclass(frozen=True)
@@ -112,8 +113,8 @@ def parse_column(name: str, block: Fields) -> Column:
         channel_names=channels or None,
         label=block.child(OWN_KEY, {}).flag("label"),
     )
-    if column.width > _MAX_CHANNELS or len(shape) > 8:
-        raise StoreError(f"a row of the shape {shape[:9]} is beyond belief")
+    if column.width > _MAX_CHANNELS or len(shape) > _MAX_ROW_RANK:
+        raise StoreError(f"a row of the shape {shape[: _MAX_ROW_RANK + 1]} is too large")
     if coded and column.dtype.kind not in "iu":
         raise StoreError(f"the codes of a dictionary must be integers, not {column.dtype}")
     return column

@@ -2,13 +2,17 @@
 
 import math
 import reprlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from zvnumba.errors import StoreError, UnsupportedError
+
+D = TypeVar("D")
+"""The type of a getter's default."""
+Test = Callable[[Any], bool]
 
 _REQUIRED: Any = object()
 _LARGEST = 2**62
@@ -69,7 +73,7 @@ class Fields:
     def without(self, *keys: str) -> dict[str, Any]:
         return {key: value for key, value in self.raw.items() if key not in keys}
 
-    def _get(self, key: str, default: Any, test: Any, expected: str) -> Any:
+    def _get(self, key: str, default: Any, test: Test, expected: str) -> Any:
         value = self.raw.get(key)
         if value is None:
             if default is _REQUIRED:
@@ -79,33 +83,36 @@ class Fields:
             raise StoreError(f"{key!r} in {self.name} must be {expected}: {reprlib.repr(value)}")
         return value
 
-    def child(self, key: str, default: Any = _REQUIRED) -> "Fields":
+    def child(self, key: str, default: dict[str, Any] = _REQUIRED) -> "Fields":
         return Fields(self._get(key, default, lambda v: isinstance(v, dict), "an object"), key)
 
-    def text(self, key: str, default: Any = _REQUIRED) -> Any:
-        return self._get(key, default, lambda v: isinstance(v, str), "text")
+    def text(self, key: str, default: D = _REQUIRED) -> str | D:
+        found: str | D = self._get(key, default, lambda v: isinstance(v, str), "text")
+        return found
 
-    def flag(self, key: str, default: Any = False) -> Any:
-        return self._get(key, default, lambda v: isinstance(v, bool), "true or false")
+    def flag(self, key: str, default: bool = False) -> bool:
+        return bool(self._get(key, default, lambda v: isinstance(v, bool), "true or false"))
 
-    def number(self, key: str, default: Any = _REQUIRED) -> Any:
-        return self._get(key, default, is_number, "a finite number")
+    def number(self, key: str, default: float = _REQUIRED) -> float:
+        found: float = self._get(key, default, is_number, "a finite number")
+        return found
 
-    def integer(self, key: str, default: Any = _REQUIRED, least: int = 0) -> Any:
+    def integer(self, key: str, default: D = _REQUIRED, least: int = 0) -> int | D:
         expected = f"an integer of at least {least}" if least > -_LARGEST else "an integer"
-        return self._get(key, default, lambda v: is_integer(v) and v >= least, expected)
+        found: int | D = self._get(key, default, lambda v: is_integer(v) and v >= least, expected)
+        return found
 
-    def signed(self, key: str, default: Any = _REQUIRED) -> Any:
+    def signed(self, key: str, default: D = _REQUIRED) -> int | D:
         return self.integer(key, default, -_LARGEST)
 
     def items(
         self,
         key: str,
-        default: Any = _REQUIRED,
-        test: Any = lambda _: True,
+        default: D = _REQUIRED,
+        test: Test = lambda _: True,
         expected: str = "values",
         length: int | None = None,
-    ) -> Any:
+    ) -> tuple[Any, ...] | D:
         """Return a list as a tuple, each of whose items passes `test`."""
 
         def fits(value: Any) -> bool:
@@ -114,22 +121,22 @@ class Fields:
             )
 
         count = "" if length is None else f"{length} "
-        found = self._get(key, default, fits, f"a list of {count}{expected}")
+        found: list[Any] | D = self._get(key, default, fits, f"a list of {count}{expected}")
         return tuple(found) if isinstance(found, list) else found
 
-    def texts(self, key: str, default: Any = _REQUIRED) -> Any:
+    def texts(self, key: str, default: D = _REQUIRED) -> tuple[str, ...] | D:
         return self.items(key, default, lambda v: isinstance(v, str), "names")
 
     def integers(
-        self, key: str, default: Any = _REQUIRED, length: int | None = None, least: int = 0
-    ) -> Any:
+        self, key: str, default: D = _REQUIRED, length: int | None = None, least: int = 0
+    ) -> tuple[int, ...] | D:
         expected = f"integers of at least {least}" if least > -_LARGEST else "integers"
         return self.items(key, default, lambda v: is_integer(v) and v >= least, expected, length)
 
-    def coordinates(self, key: str, default: Any, length: int) -> Any:
+    def coordinates(self, key: str, default: D, length: int) -> tuple[int, ...] | D:
         return self.integers(key, default, length, -_LARGEST)
 
-    def sizes(self, key: str, length: int, default: Any = _REQUIRED) -> Any:
+    def sizes(self, key: str, length: int, default: D = _REQUIRED) -> tuple[float, ...] | D:
         """Return `length` positive floats."""
         found = self.items(key, default, lambda v: is_number(v) and v > 0, "sizes above 0", length)
-        return found and tuple(map(float, found))
+        return tuple(map(float, found)) if isinstance(found, tuple) else found

@@ -40,29 +40,55 @@ _OUR_UUIDS = (_UUID, _MULTISCALES["uuid"], _PROJ["uuid"])
 
 _RENAMED = {"attribute": "vertex_attribute", "groupings_attribute": "group_attribute"}
 _KINDS = (
-    *("vertices", "vertex_fragments", "link_fragments", "attribute", "fragment_attribute"),
-    *("links", "links_family", "link_attribute", "link_attribute_family"),
-    *("object_index", "object_attribute", "groups", "groupings_attribute"),
+    "vertices",
+    "vertex_fragments",
+    "link_fragments",
+    "attribute",
+    "fragment_attribute",
+    "links",
+    "links_family",
+    "link_attribute",
+    "link_attribute_family",
+    "object_index",
+    "object_attribute",
+    "groups",
+    "groupings_attribute",
 )
 _CAPABILITIES = (
-    *("fragment_index", "preserved_object_ids", "shared_fragments"),
-    *("multiscale_links", "dense_manifests"),
+    "fragment_index",
+    "preserved_object_ids",
+    "shared_fragments",
+    "multiscale_links",
+    "dense_manifests",
 )
 _REFUSED = ("octree_chunks", "octree_sharding", "chunk_sources")
 _ROOT_KEYS = (
-    *("zv_version", "kind", "axes", "format_capabilities", "chunk_shape", "bounds"),
-    *("geometry_types", "base_bin_shape", "links_convention", "object_index_convention"),
-    *("cross_chunk_strategy", "cross_level_storage", "cross_level_depth"),
-    *("crs", "coordinate_offset"),
+    "zv_version",
+    "kind",
+    "axes",
+    "format_capabilities",
+    "chunk_shape",
+    "bounds",
+    "geometry_types",
+    "base_bin_shape",
+    "links_convention",
+    "object_index_convention",
+    "cross_chunk_strategy",
+    "cross_level_storage",
+    "cross_level_depth",
+    "crs",
+    "coordinate_offset",
 )
 _LEVEL_KEYS = [
-    *("level", "kind", "presence"),
+    "level",
+    "kind",
+    "presence",
     *(field.name for field in dataclass_fields(Level) if field.name not in ("own", "index")),
 ]
 _MAX_AXES = 32
 
 
-def _present(values: Json) -> Json:
+def _without_none(values: Json) -> Json:
     """Drop what is None, and turn tuples into lists."""
     return {k: list(v) if isinstance(v, tuple) else v for k, v in values.items() if v is not None}
 
@@ -104,7 +130,7 @@ class Dialect:
 
     def root_attributes(self, root: Root, levels: Sequence[Level]) -> Json:
         same = root.version is not None and generation_of(root.version) == root.generation
-        block = root.extra | _present(
+        block = root.extra | _without_none(
             {
                 "zv_version": root.version if same else self.version,
                 "format_capabilities": root.capabilities,
@@ -120,21 +146,23 @@ class Dialect:
                 "coordinate_offset": root.coordinate_offset,
             }
         )
-        axes = [_present({"name": a.name, "type": a.type, "unit": a.unit}) for a in root.axes]
+        axes = [_without_none({"name": a.name, "type": a.type, "unit": a.unit}) for a in root.axes]
         # Axes that were read may carry keys for which `Axis` has no field.
         read = block.pop("axes", None)
         if read is not None and _parse_axes(read) == root.axes:
             axes = read
         attributes = {**root.foreign, "zarr_vectors": block}
         levels = sorted(levels, key=lambda level: level.index)
-        self._place(attributes, root, axes, levels)
+        self._add_root_parts(attributes, root, axes, levels)
         self._describe_scene(attributes, axes, levels)
         return attributes
 
-    def _place(self, attributes: Json, root: Root, axes: list[Json], levels: list[Level]) -> None:
+    def _add_root_parts(
+        self, attributes: Json, root: Root, axes: list[Json], levels: list[Level]
+    ) -> None:
         """Add what generations keep in different places: axes, levels, CRS and our own data."""
-        attributes["zarr_vectors"] |= _present({"crs": root.crs})
-        attributes |= _present({OWN_KEY: root.own or None})
+        attributes["zarr_vectors"] |= _without_none({"crs": root.crs})
+        attributes |= _without_none({OWN_KEY: root.own or None})
         before = attributes.get("multiscales")
         first, *others = before if isinstance(before, list) else [{}]
         known = _datasets(first)
@@ -163,7 +191,7 @@ class Dialect:
         ours = [{"type": "zv:level", "name": str(level.index)} for level in levels]
         attributes["ome"] = ome | {"nodes": ours + others}
 
-    def _locate(self, attributes: Fields, block: Fields) -> tuple[Any, Any, Json, Json]:
+    def root_parts(self, attributes: Fields, block: Fields) -> tuple[Any, Any, Json, Json]:
         """Return the root's axes, CRS, own data and foreign attributes."""
         scales = attributes.items("multiscales")
         if not scales:
@@ -178,7 +206,7 @@ class Dialect:
         return list(_datasets(scales[0])) if isinstance(scales, list) else []
 
     def level_attributes(self, root: Root, level: Level) -> Json:
-        block = _present(
+        block = _without_none(
             {
                 "level": level.index,
                 "vertex_count": int(level.vertex_count),
@@ -202,7 +230,7 @@ class Dialect:
         if level.index:
             block["bin_ratio"] = [int(r) if r == int(r) else r for r in level.bin_ratio]
             block["bin_shape"] = list(level.bin_shape)
-        foreign = level.foreign | _present({OWN_KEY: level.own or None})
+        foreign = level.foreign | _without_none({OWN_KEY: level.own or None})
         return self._wrap_level(level.extra | block, foreign)
 
     def _wrap_level(self, block: Json, foreign: Json) -> Json:
@@ -261,8 +289,9 @@ class Dialect:
         exact = tuple(s / b for s, b in zip(size, base, strict=True))
         if not all(is_number(value) and value > 0 for value in (*size, *exact)):
             raise StoreError(f"the bin {size} is out of proportion to the base bin {base}")
-        agree = ratio and all(map(isclose, ratio, exact))
-        return ratio if agree else exact, size
+        if ratio and all(map(isclose, ratio, exact)):
+            return ratio, size
+        return exact, size
 
 
 class _Dialect07(Dialect):
@@ -302,7 +331,9 @@ class _Dialect010(Dialect):
             raise UnsupportedError(f"nodes of the kind {kind[:80]!r} are not supported")
         return {"zv_array": kind, **block.without("kind")}, foreign
 
-    def _place(self, attributes: Json, root: Root, axes: list[Json], levels: list[Level]) -> None:
+    def _add_root_parts(
+        self, attributes: Json, root: Root, axes: list[Json], levels: list[Level]
+    ) -> None:
         attributes["zarr_vectors"] |= {"kind": "root", "axes": axes}
         before = attributes.get("multiscales")
         scales = before if isinstance(before, dict) else {}
@@ -312,7 +343,7 @@ class _Dialect010(Dialect):
         has_crs = root.crs is not None or any(key.startswith("proj:") for key in attributes)
         ours = [_ZARR_VECTORS, _MULTISCALES, *([_PROJ] if has_crs else [])]
         attributes["zarr_conventions"] = ours + _other_conventions(attributes)
-        attributes |= _present({"proj:projjson": root.crs})
+        attributes |= _without_none({"proj:projjson": root.crs})
         if root.own:
             user = Fields(attributes, "the root's attributes").child("user_metadata", {})
             attributes["user_metadata"] = user.raw | {OWN_KEY: root.own}
@@ -325,10 +356,10 @@ class _Dialect010(Dialect):
         for name, system in _entries(held, "coordinateSystems", "name").items():
             system.setdefault("id", name)
 
-    def _locate(self, attributes: Fields, block: Fields) -> tuple[Any, Any, Json, Json]:
+    def root_parts(self, attributes: Fields, block: Fields) -> tuple[Any, Any, Json, Json]:
         user = attributes.child("user_metadata", {})
         foreign = _foreign(attributes, "zarr_vectors", "proj:projjson", "user_metadata")
-        foreign |= _present({"user_metadata": user.without(OWN_KEY) or None})
+        foreign |= _without_none({"user_metadata": user.without(OWN_KEY) or None})
         if not isinstance(foreign.get("multiscales"), dict):
             foreign.pop("multiscales", None)
         crs = attributes.raw.get("proj:projjson")
@@ -338,7 +369,7 @@ class _Dialect010(Dialect):
         return list(_entries(root.foreign.get("multiscales"), "layout", "asset"))
 
     def _wrap_level(self, block: Json, foreign: Json) -> Json:
-        return self.wrap({"zv_array": "level", **_present(block)}, foreign)
+        return self.wrap({"zv_array": "level", **_without_none(block)}, foreign)
 
 
 DIALECTS = {"0.7": _Dialect07(), "0.9": Dialect(), "0.10": _Dialect010()}
@@ -376,7 +407,7 @@ def parse_root(value: Any) -> Root:
     _expect_kind(block, "root")
     generation = generation_of(block.text("zv_version"))
     refuse_features(block)
-    entries, crs, own, foreign = DIALECTS[generation]._locate(attributes, block)
+    entries, crs, own, foreign = DIALECTS[generation].root_parts(attributes, block)
     axes = _parse_axes(entries)
     ndim = len(axes)
 

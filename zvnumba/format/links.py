@@ -24,6 +24,8 @@ Offsets = tuple[tuple[int, ...], ...]
 MAX_WIDTH = 20
 """The rank of a permutation of more endpoints does not fit 64 bits."""
 
+_ONE_GROUP = np.array([1, 0], "<i8").tobytes()
+"""The header of a cell with one group of links, which starts at byte 0."""
 _NUMBER = re.compile(r"0|[+-][1-9][0-9]{0,17}")
 
 
@@ -223,14 +225,16 @@ def unfile(family: LinkFamily, cells: Sequence[LinkCell]) -> LinkRecords:
     slots, rows = np.empty((total, width), np.int64), np.empty((total, width), np.int64)
     start = 0
     for cell, own in zip(cells, ends, strict=True):
-        part = slice(start, start := start + len(cell.rows))
+        part = slice(start, start + len(cell.rows))
+        start = part.stop
         stored = np.array([numbers[chunk] for chunk in own])
         if cell.perm is not None:
             places = kernels.unrank(plain(cell.perm), width)
             slots[part], rows[part] = stored[places], np.take_along_axis(cell.rows, places, 1)
+        elif family.parent_first and cell.offsets != family.within:
+            slots[part], rows[part] = stored[::-1], cell.rows[:, ::-1]
         else:
-            step = -1 if family.parent_first and cell.offsets != family.within else 1
-            slots[part], rows[part] = stored[::step], cell.rows[:, ::step]
+            slots[part], rows[part] = stored, cell.rows
     attributes = {
         column.name: np.concatenate(
             [np.empty((0, *column.shape), column.dtype)]
@@ -247,11 +251,11 @@ def encode(cell: LinkCell, dtype: np.dtype[Any], flat: bool) -> np.ndarray:
     count, width = cell.rows.shape
     if count and not 0 <= cell.rows.min() <= cell.rows.max() <= np.iinfo(dtype).max:
         raise StoreError(f"a link names a row that does not fit {dtype}")
-    columns = width + (cell.perm is not None)
-    head = 0 if flat else 16
-    out = np.empty(head + count * columns * dtype.itemsize, np.uint8)
-    out[:head] = as_bytes(np.array([1, 0], np.int64))[:head]
-    table = out[head:].view(dtype).reshape(count, columns)
+    columns = width if cell.perm is None else width + 1
+    header = b"" if flat else _ONE_GROUP
+    out = np.empty(len(header) + count * columns * dtype.itemsize, np.uint8)
+    out[: len(header)] = as_bytes(header)
+    table = out[len(header) :].view(dtype).reshape(count, columns)
     table[:, columns - width :] = cell.rows
     if cell.perm is not None:
         table[:, 0] = cell.perm
@@ -263,6 +267,7 @@ def decode(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Return (rows, perm) of a cell, in the stored type, or raise `StoreError`."""
     data = as_bytes(payload)
+    columns = width + 1 if has_perm else width
     if dtype.kind not in "iu":
         raise StoreError(f"links must be integers, not {dtype}")
     if not flat and len(data):
@@ -271,13 +276,9 @@ def decode(
             raise StoreError(f"{len(data)} bytes of links claim to hold {groups} groups")
         starts, data = data[8 : 8 + 8 * groups].view(np.int64), data[8 + 8 * groups :]
         ends = np.append(starts, len(data))
-        if (
-            ends[0]
-            or (ends[1:] < ends[:-1]).any()
-            or (ends % ((width + has_perm) * dtype.itemsize)).any()
-        ):
+        if ends[0] or (ends[1:] < ends[:-1]).any() or (ends % (columns * dtype.itemsize)).any():
             raise StoreError("the groups of links do not start at whole rows, ascending from 0")
-    table = as_rows(data, dtype, (width + has_perm,))
+    table = as_rows(data, dtype, (columns,))
     if table.size and (table.min() < 0 or table.max() >= 2**63):
         raise StoreError("a link has a negative row number or permutation")
     if not has_perm:

@@ -81,19 +81,21 @@ def decode(
     """Decode manifests whose chunks have `rank` coordinates, or raise `StoreError`.
 
     A block can name any number of consecutive fragments in 16 bytes, so at most `spare` references
-    beyond those spelled out are believed. `rows` are the items' numbers, for the message.
+    beyond those spelled out are accepted. `rows` are the items' numbers, for the message.
     """
     starts, stops = plain(items.starts), plain(items.stops)
     limit = int((stops - starts).sum()) // 8 + spare
-    found = Manifests.empty(len(items), rank)
-    for filling in (False, True):
-        if filling:
-            total = found.offsets[-1]
-            found = Manifests(found.offsets, np.empty((total, rank), "i8"), np.empty(total, "i8"))
+
+    def fill(found: Manifests) -> Manifests:
         fault, item = kernels.decode_manifests(
             items.data, starts, stops, limit, found.offsets, found.chunks, found.fragments
         )
         if fault:
             row = item if rows is None else rows[item]
             raise StoreError(f"the manifest in row {row} {_FAULTS[fault]}")
-    return found
+        return found
+
+    # Given no room for references, the kernel only counts them.
+    offsets = fill(Manifests.empty(len(items), rank)).offsets
+    total = offsets[-1]
+    return fill(Manifests(offsets, np.empty((total, rank), np.int64), np.empty(total, np.int64)))

@@ -15,6 +15,9 @@ BRANCHES = "implicit_sequential_with_branches"
 """The `links_convention` by which a vertex's parent is the row before, unless a link names one."""
 SPARSITY_STRATEGIES = ("random", "length", "spatial_coverage", "attribute")
 
+_MAX_COORDINATE = 2**61
+"""Sums and differences of chunk coordinates below this fit int64."""
+
 Floats = tuple[float, ...]
 
 
@@ -110,26 +113,26 @@ class Level:
     def rank(self) -> int:
         """Coordinates per chunk."""
         ndim = len(self.chunk_shape)
-        return ndim + (self.chunk_attribute_values is not None or len(self.chunk_dims or ()) > ndim)
+        by_attribute = self.chunk_attribute_values is not None or len(self.chunk_dims or ()) > ndim
+        return ndim + 1 if by_attribute else ndim
 
 
 @dataclass(frozen=True)
-class Grid:
+class ChunkRange:
     """The chunks that a level's arrays have room for: `shape` of them from `origin` on."""
 
     origin: Chunk
     shape: tuple[int, ...]
 
     @classmethod
-    def over(cls, bounds: tuple[Floats, Floats], chunk_shape: Floats) -> "Grid":
-        """Return the grid that holds `bounds`, both ends included."""
-        ends = [
-            [end / size for end, size in zip(ends, chunk_shape, strict=True)] for ends in bounds
-        ]
-        if not all(isfinite(end) and abs(end) < 2**61 for end in (*ends[0], *ends[1])):
+    def over(cls, bounds: tuple[Floats, Floats], chunk_shape: Floats) -> "ChunkRange":
+        """Return the range that holds `bounds`, both ends included."""
+        low = [end / size for end, size in zip(bounds[0], chunk_shape, strict=True)]
+        high = [end / size for end, size in zip(bounds[1], chunk_shape, strict=True)]
+        if not all(isfinite(end) and abs(end) < _MAX_COORDINATE for end in low + high):
             raise StoreError(f"Chunks of {chunk_shape} are too small for the bounds {bounds}.")
-        origin = tuple(floor(end) for end in ends[0])
-        return cls(origin, tuple(floor(e) - o + 1 for e, o in zip(ends[1], origin, strict=True)))
+        origin = tuple(floor(end) for end in low)
+        return cls(origin, tuple(floor(e) - o + 1 for e, o in zip(high, origin, strict=True)))
 
     def index(self, chunk: Chunk) -> tuple[int, ...]:
         """Return the position of `chunk` in an array."""
@@ -159,5 +162,5 @@ def parse_chunk_key(key: str, rank: int) -> Chunk:
 def chunk_multiple(root: Root, chunk_shape: Floats, rank: int) -> tuple[int, ...]:
     """Return how many root chunks one of `chunk_shape` spans along each of `rank` coordinates."""
     ratios = (own / base for own, base in zip(chunk_shape, root.chunk_shape, strict=True))
-    multiples = tuple(max(1, round(min(ratio, 2.0**61))) for ratio in ratios)
+    multiples = tuple(max(1, round(min(ratio, _MAX_COORDINATE))) for ratio in ratios)
     return (1,) * (rank - len(multiples)) + multiples

@@ -16,7 +16,7 @@ from zvnumba.errors import StoreError
 from zvnumba.format import vlen
 from zvnumba.format.fields import Fields, located
 from zvnumba.format.generations import Dialect, refuse_features
-from zvnumba.format.metadata import Grid, chunk_key, parse_chunk_key
+from zvnumba.format.metadata import ChunkRange, chunk_key, parse_chunk_key
 from zvnumba.format.ragged import as_bytes
 from zvnumba.format.schema import Chunk
 from zvnumba.store.backends.backend import Backend
@@ -89,7 +89,7 @@ class GridCells(StoredCells):
         if not self.array.is_vlen or len(self.array.shape) != self.rank:
             raise StoreError(f"the array is not one of byte strings in {self.rank} dimensions")
         origin = self.block.coordinates("chunk_grid_origin", (0,) * self.rank, self.rank)
-        self.grid = Grid(origin, self.array.shape)
+        self.grid = ChunkRange(origin, self.array.shape)
         self._deferred = deferred
 
     def _list(self) -> Iterable[Chunk]:
@@ -98,7 +98,12 @@ class GridCells(StoredCells):
             if set(map(type, keys)) - {str}:
                 raise StoreError("'nonempty_chunks' must be a list of names")
             return _parse_keys(keys, self.rank)
-        return [tuple(np.add(index, self.grid.origin).tolist()) for index in self._stored()]
+        return self.stored()
+
+    def stored(self) -> frozenset[Chunk]:
+        """Return the chunks that have a cell in the array's files, whatever its node lists."""
+        with located(self.place()):
+            return frozenset(tuple(np.add(at, self.grid.origin).tolist()) for at in self._stored())
 
     def _stored(self) -> Iterable[Any]:
         shape = self.array.chunk_shape
@@ -145,8 +150,8 @@ class BlobCells(StoredCells):
                 node = nodes.read_node(self.backend, f"{self.path}/{name}") or {}
                 index = Fields(node.get("attributes"), name).child("shard_index")
                 for key in index.raw:
-                    span = index.integers(key, length=2)
-                    homes.setdefault(parse_chunk_key(key, self.rank), (name, span))
+                    offset, length = index.integers(key, length=2)
+                    homes.setdefault(parse_chunk_key(key, self.rank), (name, (offset, length)))
             elif name[0] in "-0123456789":
                 homes[parse_chunk_key(name, self.rank)] = (name, None)
         return homes

@@ -1,1 +1,1 @@
-"""Validation: a table of small named checks, and what runs them."""
+"""Validation: `subjects/` opens the parts of a store, and the table of `checks/` judges them."""

@@ -7,6 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from zvnumba.errors import ResourceError, ZVError
+from zvnumba.format.metadata import chunk_key
 from zvnumba.validate.report import Check, Status, counted
 from zvnumba.validate.table import TABLE, Rule, Severity, Verdict, rules_for
 
@@ -16,7 +17,7 @@ SHOWN = 5
 CUT_SHORT = "could not be checked"
 
 _MESSAGE_LIMIT = 400
-_SURPRISES = (ArithmeticError, AttributeError, LookupError, MemoryError, TypeError, ValueError)
+_UNEXPECTED = (ArithmeticError, AttributeError, LookupError, MemoryError, TypeError, ValueError)
 
 T = TypeVar("T")
 
@@ -37,8 +38,17 @@ def attempt(read: Callable[..., T | None], *arguments: Any) -> Attempt[T]:
         raise  # A fault of the machine says nothing about the store.
     except ZVError as error:
         return Attempt(None, str(error))
-    except _SURPRISES as error:
+    except _UNEXPECTED as error:
         return Attempt(None, f"{CUT_SHORT}: {error!r}")
+
+
+class _Outcome(NamedTuple):
+    """What verdicts are tallied by. Those that pass have no `severity`."""
+
+    name: str
+    level: int | None
+    axis: int | None
+    severity: Severity | None
 
 
 @dataclass
@@ -52,7 +62,7 @@ class Findings:
 
     def __init__(self, tier: int) -> None:
         self.tier = tier
-        self._tallies: dict[tuple[str, int | None, int | None, Severity | None], _Tally] = {}
+        self._tallies: dict[_Outcome, _Tally] = {}
 
     def examine(self, subject: object, level: int | None = None) -> None:
         """Run every check that is for this kind of subject. Damage never raises."""
@@ -68,18 +78,19 @@ class Findings:
     def checks(self, strict: bool, url: str) -> list[Check]:
         """Return the report's lines: by validation level, then root first, then in table order."""
         rank = {name: position for position, name in enumerate(TABLE)}
-        failed = {key[:3] for key in self._tallies if key[3]}
+        failed = {key._replace(severity=None) for key in self._tallies if key.severity}
+
+        def order(key: _Outcome) -> tuple[int, int, int]:
+            return TABLE[key.name].tier, -1 if key.level is None else key.level, rank[key.name]
+
         lines = []
-        for key in sorted(
-            self._tallies,
-            key=lambda key: (TABLE[key[0]].tier, -1 if key[1] is None else key[1], rank[key[0]]),
-        ):
+        for key in sorted(self._tallies, key=order):
             name, level, axis, severity = key
             tally = self._tallies[key]
             if severity:
                 hard = severity == "error" or (severity == "soft" and strict)
                 lines += _failures(name, "ERROR" if hard else "WARN", level, tally, url)
-            elif key[:3] not in failed:
+            elif key not in failed:
                 lines.append(Check(name, "PASS", _where(level, axis=axis), _summary(tally)))
         return lines
 
@@ -89,14 +100,9 @@ class Findings:
 
     def _add(self, name: str, level: int | None, verdict: Verdict) -> None:
         severity = None if verdict.passed else verdict.severity or TABLE[name].severity
-        self._count((name, level, verdict.axis, severity), 1, [verdict])
+        self._count(_Outcome(name, level, verdict.axis, severity), 1, [verdict])
 
-    def _count(
-        self,
-        key: tuple[str, int | None, int | None, Severity | None],
-        count: int,
-        verdicts: list[Verdict],
-    ) -> None:
+    def _count(self, key: _Outcome, count: int, verdicts: list[Verdict]) -> None:
         tally = self._tallies.setdefault(key, _Tally())
         tally.count += count
         tally.first += verdicts[: SHOWN - len(tally.first)]
@@ -104,7 +110,7 @@ class Findings:
 
 def _failures(name: str, status: Status, level: int | None, tally: _Tally, url: str) -> list[Check]:
     lines = [
-        Check(name, status, _where(level, v.array, v.chunk, v.axis), _unplaced(v, level, url))
+        Check(name, status, _where(level, v.array, v.chunk, v.axis), _without_place(v, level, url))
         for v in tally.first
     ]
     if tally.count > len(lines):
@@ -113,11 +119,11 @@ def _failures(name: str, status: Status, level: int | None, tally: _Tally, url: 
     return lines
 
 
-def _unplaced(verdict: Verdict, level: int | None, url: str) -> str:
+def _without_place(verdict: Verdict, level: int | None, url: str) -> str:
     """Return a message without the place that a reader's error starts with and `where` repeats."""
     message, array = verdict.message.removeprefix(f"{url}: "), f"{level}/{verdict.array}"
     if verdict.chunk is not None:
-        message = message.removeprefix(f"{array}, chunk {'.'.join(map(str, verdict.chunk))}: ")
+        message = message.removeprefix(f"{array}, chunk {chunk_key(verdict.chunk)}: ")
     return _printable(message.removeprefix(f"{array}: "))
 
 
@@ -135,7 +141,7 @@ def _where(
     chunk: tuple[int, ...] | None = None,
     axis: int | None = None,
 ) -> str:
-    key = None if chunk is None else ".".join(map(str, chunk))
+    key = None if chunk is None else chunk_key(chunk)
     parts = {"level": level, "array": array, "chunk": key, "d": axis}
     return _printable(
         " ".join(f"{name}={part}" for name, part in parts.items() if part is not None)

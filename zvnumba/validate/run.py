@@ -5,14 +5,22 @@ from zvnumba.tasks import Runner
 
 # Importing a module enters its checks in the table, and the report keeps their order.
 # isort: off
-from zvnumba.validate import structure, root_metadata, level_metadata, array_metadata  # noqa: F401
-from zvnumba.validate import opened, vertex_data, link_data, object_data, geometry  # noqa: F401
+import zvnumba.validate.checks.structure
+import zvnumba.validate.checks.metadata.root
+import zvnumba.validate.checks.metadata.levels
+import zvnumba.validate.checks.metadata.arrays
+import zvnumba.validate.checks.metadata.opening
+import zvnumba.validate.checks.data.vertices
+import zvnumba.validate.checks.data.links
+import zvnumba.validate.checks.data.objects
+import zvnumba.validate.checks.geometry
+import zvnumba.validate.checks.pyramid  # noqa: F401
 
 # isort: on
-from zvnumba.validate.claims import RootClaims
 from zvnumba.validate.findings import Findings
 from zvnumba.validate.report import Check
-from zvnumba.validate.survey import survey_store
+from zvnumba.validate.subjects.claims import RootClaims
+from zvnumba.validate.survey import Survey
 from zvnumba.validate.table import TABLE
 
 __all__ = ["TABLE", "run_checks"]
@@ -25,5 +33,5 @@ def run_checks(backend: Backend, tier: int, strict: bool, runner: Runner) -> lis
     for index, level in root.levels.items():
         findings.examine(level, index)
     if findings.tier > 1:
-        survey_store(root, findings, runner)
+        Survey(root, findings, runner).run()
     return findings.checks(strict or root.draft, backend.url)

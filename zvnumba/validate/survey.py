@@ -1,233 +1,225 @@
 """Read a store's data in tasks, and put what is read before the checks.
 
-The first pass reads vertices, fragments and attributes, and counts each chunk's rows. The second
-holds links and manifests against those counts. Tasks return findings and counts, never data.
+Vertices, fragments and attributes come first, and give each chunk's count of rows. Links and
+manifests are then held against those counts. Tasks return findings and counts, never data.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TypeVar
 
 from zvnumba.format.schema import Chunk
+from zvnumba.store.cells import GridCells
 from zvnumba.tasks import Runner
-from zvnumba.validate import geometry  # noqa: F401
-from zvnumba.validate.chunks import UNKNOWN, AttributeCell, Census, ChunkData, Limits
-from zvnumba.validate.claims import LevelClaims, RootClaims
 from zvnumba.validate.findings import Findings
-from zvnumba.validate.link_data import BlobLinks, Family, LinkData, LinkTotal, open_families
-from zvnumba.validate.object_data import (
+from zvnumba.validate.subjects.chunks import UNKNOWN, AttributeCell, ChunkData, LevelCounts, Limits
+from zvnumba.validate.subjects.claims import RootClaims
+from zvnumba.validate.subjects.levels import (
+    FRAGMENTS,
+    VERTICES,
+    FragmentHead,
+    Listing,
+    OpenLevel,
+    draft_heads,
+    open_levels,
+)
+from zvnumba.validate.subjects.links import (
+    CrossingLinks,
+    Family,
+    LinkData,
+    LinkTotal,
+    open_families,
+)
+from zvnumba.validate.subjects.objects import (
+    BlockSummary,
     Groups,
     ManifestBlock,
     ObjectAttribute,
     ObjectIndex,
     ObjectTotal,
-    Summary,
 )
-from zvnumba.validate.opened import (
-    FRAGMENTS,
-    VERTICES,
-    FragmentHead,
-    OpenLevel,
-    draft_heads,
-    open_levels,
-)
-from zvnumba.validate.pyramid import Surveyed
-from zvnumba.validate.vertex_data import Listing
+from zvnumba.validate.subjects.totals import LevelTotal
 
-T = TypeVar("T")
+Subject = TypeVar("Subject")
+Part = TypeVar("Part")
+Result = TypeVar("Result")
 
-_MOST_CELLS = 256
+_MOST_CELLS_PER_TASK = 256
 _FEWEST_TASKS = 64
 
 
-@dataclass(frozen=True)
-class _Tasks:
-    """Runs `(work, number, part)` as `work(findings, shared[number], part)`.
+class Survey:
+    """Runs the checks that read cells, as deep as `findings.tier`."""
 
-    The large objects are in `shared`, which a cluster sends to each worker once.
-    """
+    def __init__(self, root: RootClaims, findings: Findings, runner: Runner) -> None:
+        self._root, self._findings, self._runner = root, findings, runner
 
-    tier: int
-    shared: Sequence[Any]
+    def run(self) -> None:
+        root, findings = self._root, self._findings
+        if root.draft:
+            for index, claims in root.levels.items():
+                for head in draft_heads(claims):
+                    findings.examine(head, index)
+            return
+        levels, outcomes = open_levels(root)
+        for where, outcome in outcomes:
+            findings.examine(outcome, where)
+        counts = self._vertices(levels)
+        if findings.tier < 3:
+            return
+        if root.nodes.backend.can_list and root.vocabulary != "0.7":
+            arrays = {level: list(level.arrays) for level in levels}
+            self._in_tasks("Listing cells", _list_cells, arrays)
+        links = self._links(levels, counts)
+        objects = self._objects(levels, counts)
+        totals: dict[int, LevelTotal] = {}
+        for level in levels:
+            own = [total for total in links if total.family.level is level]
+            totals[level.index] = LevelTotal(level, counts[level], objects.get(level), own, totals)
+        for index, total in totals.items():
+            for subject in (total, total.objects, *total.links):
+                findings.examine(subject, index)
 
-    def __call__(self, task: tuple[Callable[..., Any], int, Any]) -> tuple[Findings, Any]:
-        work, number, part = task
-        findings = Findings(self.tier)
-        return findings, work(findings, self.shared[number], part)
+    def _vertices(self, levels: list[OpenLevel]) -> dict[OpenLevel, LevelCounts]:
+        counts = {level: LevelCounts() for level in levels}
+        batches = {}
+        for level in levels:
+            attributes = level.below("vertex_attributes") + level.below("fragment_attributes")
+            batches[level] = _batches(level.chunks(VERTICES, FRAGMENTS, *attributes))
+        for level, found in self._in_tasks("Checking vertices", _read_chunks, batches):
+            counts[level].merge(found)
+        return counts
 
+    def _links(
+        self, levels: list[OpenLevel], counts: Mapping[OpenLevel, LevelCounts]
+    ) -> list[LinkTotal]:
+        by_index, rows = {level.index: level for level in levels}, {}
+        for level in levels:
+            vertices = {chunk: found.vertices for chunk, found in counts[level].chunks.items()}
+            rows[level.index] = Limits(vertices, level.meta.rank)
+        totals, batches, slices = {}, {}, {}
+        for level in levels:
+            for family in open_families(self._root.levels[level.index], by_index, rows):
+                totals[family] = LinkTotal(family)
+                for array in family.arrays:
+                    self._findings.examine(array, level.index)
+                batches[family] = _batches(family.cells())
+                slices[family] = family.slices or []
+                if not family.is_countable:
+                    totals[family].add(UNKNOWN)
+        for family, (found, cells) in self._in_tasks("Checking links", _read_links, batches):
+            counts[family.level].merge(found)
+            for count, is_copy in cells:
+                totals[family].add(count, is_copy)
+        for family, count in self._in_tasks("Checking crossings", _read_crossings, slices):
+            totals[family].add(count)
+        return list(totals.values())
 
-class _Pass:
-    """Gathers tasks, runs them, and hands each result to its `then` in the order of `add`."""
+    def _objects(
+        self, levels: list[OpenLevel], counts: Mapping[OpenLevel, LevelCounts]
+    ) -> dict[OpenLevel, ObjectTotal]:
+        totals = {level: ObjectTotal(level, counts[level]) for level in levels if level.has_objects}
+        blocks, tables = {}, {}
+        for level, total in totals.items():
+            if total.ids is not None:
+                claims = self._root.levels[level.index]
+                blocks[total.index] = list(total.blocks())
+                tables[level] = claims.below("object_attributes")
+                if claims.has("groups"):
+                    tables[level].append("groups")
+        for index, block in self._in_tasks("Checking objects", _read_manifests, blocks):
+            totals[index.level].add(block)
+        self._in_tasks("Checking tables", _read_table, tables)
+        return totals
 
-    def __init__(self, findings: Findings) -> None:
-        self._findings = findings
-        self._shared: dict[int, tuple[int, Any]] = {}
-        self._tasks: list[tuple[Callable[..., Any], int, Any]] = []
-        self._then: list[Callable[[Any], object] | None] = []
-
-    def add(
+    def _in_tasks(
         self,
-        work: Callable[[Findings, Any, Any], T],
-        subject: Any,
-        part: Any,
-        then: Callable[[T], object] | None = None,
-    ) -> None:
-        number, _ = self._shared.setdefault(id(subject), (len(self._shared), subject))
-        self._tasks.append((work, number, part))
-        self._then.append(then)
+        label: str,
+        work: Callable[[Findings, Subject, Part], Result],
+        parts: Mapping[Subject, Sequence[Part]],
+    ) -> list[tuple[Subject, Result]]:
+        """Run `work` on each part of each subject, and return the results in that order.
 
-    def run(self, runner: Runner, label: str) -> None:
-        tasks = _Tasks(self._findings.tier, [subject for _, subject in self._shared.values()])
-        results = runner.map(label, tasks, self._tasks)
-        for (findings, result), then in zip(results, self._then, strict=True):
+        The subjects are large, so they travel with the function: once to each worker.
+        """
+        subjects = list(parts)
+        tasks = [(number, part) for number, own in enumerate(parts.values()) for part in own]
+        task = partial(_run_task, self._findings.tier, work, subjects)
+        results = []
+        for number, findings, result in self._runner.map(label, task, tasks):
             self._findings.merge(findings)
-            if then:
-                then(result)
+            results.append((subjects[number], result))
+        return results
 
 
-def survey_store(root: RootClaims, findings: Findings, runner: Runner) -> None:
-    """Run the checks that read cells, as deep as `findings.tier`."""
-    if root.draft:
-        for index, claims in root.levels.items():
-            for head in draft_heads(claims):
-                findings.examine(head, index)
-        return
-    opened, outcomes = open_levels(root)
-    for where, outcome in outcomes:
-        findings.examine(outcome, where)
-    levels = {level.index: level for level in opened}
-    censuses = {index: Census() for index in levels}
-    first = _Pass(findings)
-    for level in opened:
-        attributes = level.below("vertex_attributes") + level.below("fragment_attributes")
-        for batch in _batches(level.chunks(VERTICES, FRAGMENTS, *attributes)):
-            first.add(_read_chunks, level, batch, censuses[level.index].merge)
-        if findings.tier > 2 and level.root.generation != "0.7" and root.nodes.backend.can_list:
-            first.add(_list_arrays, level, None)
-    first.run(runner, "Checking vertices")
-    if findings.tier > 2:
-        _survey_references(root, levels, censuses, findings, runner)
+def _run_task(
+    tier: int,
+    work: Callable[[Findings, Subject, Part], Result],
+    subjects: list[Subject],
+    task: tuple[int, Part],
+) -> tuple[int, Findings, Result]:
+    number, part = task
+    findings = Findings(tier)
+    return number, findings, work(findings, subjects[number], part)
 
 
-def _survey_references(
-    root: RootClaims,
-    levels: Mapping[int, OpenLevel],
-    censuses: Mapping[int, Census],
-    findings: Findings,
-    runner: Runner,
-) -> None:
-    rows = {index: Limits.of(level, censuses[index], 0) for index, level in levels.items()}
-    surveys: dict[int, Surveyed] = {}
-    second = _Pass(findings)
-    for index, level in levels.items():
-        claims, census = root.levels[index], censuses[index]
-        links = [LinkTotal(family) for family in open_families(claims, level, levels, rows)]
-        for total in links:
-            _plan_links(second, findings, total, census)
-        objects = ObjectTotal(level, census) if level.has_objects else None
-        if objects is not None:
-            _plan_objects(second, claims, objects)
-        surveys[index] = Surveyed(level, census, objects, links, surveys)
-    second.run(runner, "Checking links and objects")
-    for index, survey in surveys.items():
-        for subject in (survey, survey.objects, *survey.links):
-            findings.examine(subject, index)
+def _batches(cells: Sequence[Part]) -> list[Sequence[Part]]:
+    size = min(len(cells) // _FEWEST_TASKS + 1, _MOST_CELLS_PER_TASK)
+    return [cells[start : start + size] for start in range(0, len(cells), size)]
 
 
-def _plan_links(second: _Pass, findings: Findings, total: LinkTotal, census: Census) -> None:
-    family = total.family
-
-    def then(result: tuple[Census, list[tuple[int, bool]]]) -> None:
-        census.merge(result[0])
-        for count, is_copy in result[1]:
-            total.add(count, is_copy)
-
-    cells = []
-    if not (family.arrays or family.level.reader.backend.can_list):
-        total.add(UNKNOWN)
-    for number, array in enumerate(family.arrays):
-        findings.examine(array, family.level.index)
-        if array.offsets.value is None:
-            total.add(UNKNOWN)
-        else:
-            cells += [(number, chunk) for chunk in array.chunks()]
-    for batch in _batches(cells):
-        second.add(_read_links, family, batch, then)
-    if (slices := family.slices()) is None:
-        total.add(UNKNOWN)
-    for span in slices or ():
-        second.add(_read_blob_links, family, span, total.add)
-
-
-def _plan_objects(second: _Pass, claims: LevelClaims, total: ObjectTotal) -> None:
-    if total.ids is None:
-        return
-    for span in total.blocks():
-        second.add(_read_manifests, total.index, span, total.add)
-    for path in claims.below("object_attributes"):
-        second.add(_read_object_attribute, total.level, path.partition("/")[2])
-    if claims.has("groups"):
-        second.add(_read_groups, total.level, None)
-
-
-def _batches(cells: Sequence[T]) -> Iterator[Sequence[T]]:
-    size = min(len(cells) // _FEWEST_TASKS + 1, _MOST_CELLS)
-    return (cells[start : start + size] for start in range(0, len(cells), size))
-
-
-def _read_chunks(findings: Findings, level: OpenLevel, chunks: Sequence[Chunk]) -> Census:
-    census = Census()
+def _read_chunks(findings: Findings, level: OpenLevel, chunks: Sequence[Chunk]) -> LevelCounts:
+    counts = LevelCounts()
     for chunk in chunks:
         data = ChunkData(level, chunk)
         findings.examine(FragmentHead(chunk, data.index_payload), level.index)
         if findings.tier < 3:
             continue
         findings.examine(data, level.index)
-        census.counts[chunk] = rows, fragments, _ = data.counts
-        for folder, count, things in (
-            ("vertex_attributes", rows, "vertices"),
-            ("fragment_attributes", fragments, "fragments"),
+        counts.chunks[chunk] = found = data.counts
+        for folder, rows, things in (
+            ("vertex_attributes", found.vertices, "vertices"),
+            ("fragment_attributes", found.fragments, "fragments"),
         ):
             for path in level.below(folder):
-                cell = AttributeCell(level, path, chunk, count, things)
+                cell = AttributeCell(level, path, chunk, rows, things)
                 findings.examine(cell, level.index)
-                census.add(cell)
-    return census
+                counts.add(cell)
+    return counts
 
 
-def _list_arrays(findings: Findings, level: OpenLevel, _: None) -> None:
-    for path in level.arrays:
-        findings.examine(Listing(level, path), level.index)
+def _list_cells(findings: Findings, level: OpenLevel, path: str) -> None:
+    if isinstance(cells := level.arrays[path], GridCells):
+        findings.examine(Listing(path, cells), level.index)
 
 
 def _read_links(
     findings: Findings, family: Family, cells: Sequence[tuple[int, Chunk]]
-) -> tuple[Census, list[tuple[int, bool]]]:
-    census, counts = Census(), []
+) -> tuple[LevelCounts, list[tuple[int, bool]]]:
+    """Return the counts of the attributes, and each cell's (links, whether they are copies)."""
+    counts, sizes = LevelCounts(), []
     for number, chunk in cells:
         data = LinkData(family.arrays[number], chunk)
         findings.examine(data, family.level.index)
-        counts.append((data.count, family.links.is_copy(data.offsets)))
+        sizes.append((data.count, family.links.is_copy(data.offsets)))
         for cell in data.attributes():
             findings.examine(cell, family.level.index)
-            census.add(cell)
-    return census, counts
+            counts.add(cell)
+    return counts, sizes
 
 
-def _read_blob_links(findings: Findings, family: Family, span: range) -> int:
-    findings.examine(BlobLinks(family, span), family.level.index)
+def _read_crossings(findings: Findings, family: Family, span: range) -> int:
+    findings.examine(CrossingLinks(family, span), family.level.index)
     return len(span)
 
 
-def _read_manifests(findings: Findings, index: ObjectIndex, span: range) -> Summary | None:
+def _read_manifests(findings: Findings, index: ObjectIndex, span: range) -> BlockSummary | None:
     block = ManifestBlock(index, span)
     findings.examine(block, index.level.index)
     return block.summary()
 
 
-def _read_object_attribute(findings: Findings, level: OpenLevel, name: str) -> None:
-    findings.examine(ObjectAttribute(level, name), level.index)
-
-
-def _read_groups(findings: Findings, level: OpenLevel, _: None) -> None:
-    findings.examine(Groups(level), level.index)
+def _read_table(findings: Findings, level: OpenLevel, path: str) -> None:
+    name = path.removeprefix("object_attributes/")
+    table = Groups(level) if path == "groups" else ObjectAttribute(level, name)
+    findings.examine(table, level.index)

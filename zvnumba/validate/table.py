@@ -62,6 +62,21 @@ def check(tier: int, severity: Severity = "error") -> Callable[[F], F]:
     return enter
 
 
-def judge(passed: object, fact: str, wanted: str = "", **details: Any) -> Verdict:
-    """State `fact`, followed on failure by what was `wanted`. `details` are Verdict's fields."""
-    return Verdict(bool(passed), fact if passed or not wanted else f"{fact}; {wanted}", **details)
+def judge(
+    passed: object,
+    fact: str,
+    wanted: str = "",
+    *,
+    severity: Severity | None = None,
+    array: str | None = None,
+    chunk: Chunk | None = None,
+    axis: int | None = None,
+) -> Verdict:
+    """State `fact`, followed on failure by what was `wanted`."""
+    message = fact if passed or not wanted else f"{fact}; {wanted}"
+    return Verdict(bool(passed), message, severity, array, chunk, axis)
+
+
+def judge_cell(fault: str | None, array: str, chunk: Chunk) -> Verdict:
+    """Pass a cell unless it has a `fault`."""
+    return judge(not fault, fault or "", array=array, chunk=chunk)

@@ -37,7 +37,10 @@ def open_links(level: VertexReader, delta: int) -> "StoredLinks | None":
 
 
 class StoredLinks(ABC):
-    """`homes` maps each chunk under which links are stored to the offsets of its cells."""
+    """`declared` is the family as its own node tells it: without scales, type or attributes.
+
+    `homes` maps each chunk under which links are stored to the offsets of its cells.
+    """
 
     def __init__(self, level: VertexReader, delta: int, block: Fields) -> None:
         self._level, self._folder, self._block = level, level.folder, block
@@ -46,7 +49,7 @@ class StoredLinks(ABC):
         with self._folder.at(self._path):
             duplicate = block.text("store", "canonical") == "duplicate"
             is_tree = level.root.geometry == "skeleton" and not (delta or duplicate)
-            self._bare = LinkFamily(
+            self.declared = LinkFamily(
                 delta=delta,
                 width=block.integer("link_width", least=1),
                 scale=scale,
@@ -54,13 +57,17 @@ class StoredLinks(ABC):
                 directed=block.flag("directed") or delta != 0,
                 duplicate=duplicate,
                 parent_first=is_tree and block.flag("directed"),
-                embedded=level.is_draco and delta == 0,
                 element=block.text("element", None),
             )
 
     @cached_property
     def family(self) -> LinkFamily:
-        return self._describe()
+        return replace(self._describe(), embedded=self.is_embedded)
+
+    @property
+    def is_embedded(self) -> bool:
+        """Whether the faces within a chunk are in its Draco stream."""
+        return self.declared.delta == 0 and self._level.is_draco
 
     @abstractmethod
     def _describe(self) -> LinkFamily: ...
@@ -138,11 +145,11 @@ class StoredLinks(ABC):
             places = places[np.unique(rows[places], return_index=True)[1]]
         return np.stack([rows[places], rows[places - 1]], axis=1)
 
-    def _rows(self, path: str, chunk: Chunk, offsets: Offsets) -> LinkCell:
+    def rows(self, path: str, chunk: Chunk, offsets: Offsets) -> LinkCell:
         """Return a cell of the array `path`, without attributes."""
-        family, cells = self._bare, self._folder.find_cells(path)
+        family, cells = self.declared, self._folder.find_cells(path)
         flat = family.is_flat(offsets)
-        if flat and family.embedded and (cells is None or chunk not in cells.occupied):
+        if flat and (cells is None or chunk not in cells.occupied) and self.is_embedded:
             faces = self._level.draco(chunk)[1]
             if family.width != 3 and len(faces):
                 with self._folder.at(path):
@@ -160,7 +167,7 @@ class StoredLinks(ABC):
         return LinkCell(chunk, offsets, rows, perm)
 
     def _count(self, path: str, offsets: Offsets, chunk: Chunk) -> int:
-        return len(self._rows(path, chunk, offsets).rows)
+        return len(self.rows(path, chunk, offsets).rows)
 
     def _values(self, path: str, column: Column, cell: LinkCell) -> np.ndarray:
         if not len(cell.rows):
@@ -182,7 +189,9 @@ class GridLinks(StoredLinks):
     def _segments(self) -> dict[Offsets, str]:
         names = self._folder.names(self._path, self._recorded("links"))
         with self._folder.at(self._path):
-            return {links.parse_segment(n, self._bare.width, self._bare.rank): n for n in names}
+            return {
+                links.parse_segment(n, self.declared.width, self.declared.rank): n for n in names
+            }
 
     def _dtype(self) -> np.dtype[Any]:
         """Return the type of the arrays if they agree on one, else int64."""
@@ -192,7 +201,7 @@ class GridLinks(StoredLinks):
             return parse_dtype(names.pop() if len(names) == 1 else "int64")
 
     def _describe(self) -> LinkFamily:
-        level, folder, bare = self._level, self._folder, self._bare
+        level, folder, bare = self._level, self._folder, self.declared
         target = level.meta
         if bare.delta:
             found = read_level(level.backend, level.root, level.meta.index + bare.delta)
@@ -225,8 +234,8 @@ class GridLinks(StoredLinks):
         ]
 
     def _cell(self, chunk: Chunk, offsets: Offsets, columns: Sequence[Column]) -> LinkCell:
-        tail = f"{signed(self._bare.delta)}/{links.segment(offsets)}"
-        cell = self._rows(f"links/{tail}", chunk, offsets)
+        tail = f"{signed(self.declared.delta)}/{links.segment(offsets)}"
+        cell = self.rows(f"links/{tail}", chunk, offsets)
         for column in columns:
             path = f"link_attributes/{column.name}/{tail}"
             cell.attributes[column.name] = self._values(path, column, cell)
@@ -237,7 +246,7 @@ class BlobLinks(StoredLinks):
     """Generation 0.7: a blob per chunk, and one for all links across chunks, held in memory."""
 
     def _attribute_paths(self, name: str) -> tuple[str, str]:
-        tail = f"link_attributes/{name}/{signed(self._bare.delta)}"
+        tail = f"link_attributes/{name}/{signed(self.declared.delta)}"
         return tail, f"cross_chunk_{tail}"
 
     def _describe(self) -> LinkFamily:
@@ -250,9 +259,9 @@ class BlobLinks(StoredLinks):
                     column = arrays.parse_column(name, block)
                     columns.append(replace(column, shape=block.integers("shape", least=0)[1:]))
             elif folder.find_cells(within) is not None:
-                count = partial(self._count, self._path, self._bare.within)
+                count = partial(self._count, self._path, self.declared.within)
                 columns.append(folder.column(name, within, count))
-        return replace(self._bare, columns=tuple(columns))
+        return replace(self.declared, columns=tuple(columns))
 
     @cached_property
     def _crossing(self) -> dict[tuple[Chunk, Offsets], LinkCell]:
@@ -288,16 +297,16 @@ class BlobLinks(StoredLinks):
 
     def _listed(self) -> list[tuple[Chunk, Offsets]]:
         cells = self._folder.find_cells(self._path)
-        within = [(chunk, self._bare.within) for chunk in cells.occupied] if cells else []
+        within = [(chunk, self.declared.within) for chunk in cells.occupied] if cells else []
         return [*within, *self._crossing]
 
     def _cell(self, chunk: Chunk, offsets: Offsets, columns: Sequence[Column]) -> LinkCell:
         parts = []
         cells = self._folder.find_cells(self._path)
-        if offsets == self._bare.within and (
-            self._bare.embedded or (cells and chunk in cells.occupied)
+        if offsets == self.declared.within and (
+            self.is_embedded or (cells and chunk in cells.occupied)
         ):
-            parts.append(cell := self._rows(self._path, chunk, offsets))
+            parts.append(cell := self.rows(self._path, chunk, offsets))
             for column in columns:
                 path = self._attribute_paths(column.name)[0]
                 cell.attributes[column.name] = self._values(path, column, cell)

@@ -66,7 +66,7 @@ class VertexReader:
         with self.folder.at("vertices"):
             name = self._vertices.block.text("encoding", "raw") if self._vertices else "raw"
             if name not in ("raw", "draco"):
-                raise UnsupportedError(f"the vertex encoding {name[:80]!r} is not supported")
+                raise UnsupportedError(f"the encoding {name[:80]!r} is not supported")
         return bool(name == "draco")
 
     @cached_property
@@ -77,7 +77,7 @@ class VertexReader:
                 self._vertices.block.text("dtype", "f4") if self._vertices else "f4"
             )
             if dtype.kind not in "iuf":
-                raise StoreError(f"positions cannot be {dtype}")
+                raise StoreError(f"positions cannot be of the type {dtype}")
         return dtype
 
     @cached_property
@@ -141,17 +141,21 @@ class VertexReader:
         # A blob that has lost its file reads as zeros, which only one chunk can hold.
         suspect = self.folder.has_blobs and len(positions) and any(chunk[-ndim:])
         if suspect and not (positions[0].any() or positions.any()):
-            raise StoreError(f"{self.cells('vertices').place(chunk)}: the data is missing")
+            place = self.cells("vertices").place(chunk)
+            raise StoreError(f"{place}: the blob has lost its data, and reads as zeros")
         return positions
+
+    def draco_stream(self, chunk: Chunk) -> draco.Stream:
+        payload = self.folder.payload("vertices", chunk, "draco")
+        with located(self.cells("vertices").place(chunk)):
+            if self.root.ndim != 3:
+                raise StoreError(f"a Draco stream has 3 axes, and the store has {self.root.ndim}")
+            return draco.decode(payload)
 
     def draco(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         """Return the positions and the faces in a chunk's Draco stream."""
-        payload = self.folder.payload("vertices", chunk, "draco")
-        with located(self.cells("vertices").place(chunk)):
-            positions, faces = draco.decode(payload)
-            if self.root.ndim != 3:
-                raise StoreError(f"Draco holds three dimensions, not {self.root.ndim}")
-        if not draco.keeps_order(payload) and (len(self.chunks) > 1 or self._has_attributes):
+        positions, faces, keeps_order = self.draco_stream(chunk)
+        if not keeps_order and (len(self.chunks) > 1 or self._has_attributes):
             warnings.warn(
                 f"{self.backend.url}: its writer let Draco reorder the vertices, so attributes and "
                 "faces across chunks may belong to other vertices than they should.",

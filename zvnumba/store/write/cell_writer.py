@@ -9,7 +9,7 @@ from zvnumba.errors import ResourceError
 from zvnumba.format import arrays, draco, vlen
 from zvnumba.format.arrays import CellArray
 from zvnumba.format.fields import located
-from zvnumba.format.metadata import Grid, Root, chunk_key
+from zvnumba.format.metadata import ChunkRange, Root, chunk_key
 from zvnumba.format.schema import Chunk
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.folder import Folder
@@ -37,9 +37,9 @@ class CellWriter(Folder):
     ) -> None:
         super().__init__(backend, root, index)
         self.chunk_shape, self.encoding = tuple(chunk_shape), encoding
-        self.grid = grid = Grid.over(root.bounds, self.chunk_shape)
+        self.grid = grid = ChunkRange.over(root.bounds, self.chunk_shape)
         if classes is not None:
-            self.grid = Grid((0, *grid.origin), (classes, *grid.shape))
+            self.grid = ChunkRange((0, *grid.origin), (classes, *grid.shape))
         self._finished: dict[str, None] = {}
 
     @property

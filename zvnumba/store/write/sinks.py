@@ -9,7 +9,7 @@ import numpy as np
 
 from zvnumba.format import vlen
 from zvnumba.format.generations import Dialect
-from zvnumba.format.metadata import Grid, chunk_key
+from zvnumba.format.metadata import ChunkRange, chunk_key
 from zvnumba.format.ragged import as_bytes
 from zvnumba.format.schema import Chunk
 from zvnumba.store.backends.backend import Backend, Bytes
@@ -58,7 +58,9 @@ def write_long_blob(
 class CellSink(ABC):
     """Writes cells and the nodes above them. `flush` ends a batch."""
 
-    def __init__(self, backend: Backend, grid: Grid, encoding: Encoding, dialect: Dialect) -> None:
+    def __init__(
+        self, backend: Backend, grid: ChunkRange, encoding: Encoding, dialect: Dialect
+    ) -> None:
         self.backend, self.grid, self.encoding, self.dialect = backend, grid, encoding, dialect
 
     @abstractmethod
@@ -73,7 +75,9 @@ class CellSink(ABC):
 
 
 class GridSink(CellSink):
-    def __init__(self, backend: Backend, grid: Grid, encoding: Encoding, dialect: Dialect) -> None:
+    def __init__(
+        self, backend: Backend, grid: ChunkRange, encoding: Encoding, dialect: Dialect
+    ) -> None:
         super().__init__(backend, grid, encoding, dialect)
         self._shards: dict[str, dict[int, bytes]] = {}
         self._homes: dict[Chunk, tuple[str, int]] = {}

@@ -1,9 +1,9 @@
 """Level 2: each level's attributes are well formed and agree with the root's."""
 
 from zvnumba.format.metadata import SPARSITY_STRATEGIES
-from zvnumba.validate.claims import LevelClaims
-from zvnumba.validate.root_metadata import length_of, positive
-from zvnumba.validate.table import Verdicts, check, judge
+from zvnumba.validate.checks.metadata.root import length_of, positive
+from zvnumba.validate.subjects.claims import LevelClaims
+from zvnumba.validate.table import Severity, Verdicts, check, judge
 from zvnumba.validate.values import (
     at_most,
     close,
@@ -164,7 +164,7 @@ def scale_values(level: LevelClaims) -> Verdicts:
         ratio = level.ratio if level.ratio and "bin_ratio" in level.block else derived
         for value in level.transforms("scale"):
             passed = close(vector(value) or (), ratio)
-            severity = "soft" if level.is_rounding(value, ratio) else None
+            severity: Severity | None = "soft" if level.is_rounding(value, ratio) else None
             wanted = f"bin_ratio is {show(ratio)}"
             yield judge(passed, stated("scale", value), wanted, severity=severity)
 

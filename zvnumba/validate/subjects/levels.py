@@ -1,9 +1,8 @@
-"""Level 2, last part: open the store as a reader would, each array on its own.
+"""Open each level with the store's own readers, one array at a time.
 
 What opens here is what levels 3 to 5 look at, so one damaged array hides no other.
 """
 
-import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,24 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from zvnumba.errors import StoreError, UnsupportedError
-from zvnumba.format import fragments
 from zvnumba.format.arrays import parse_column
 from zvnumba.format.fields import Fields
 from zvnumba.format.generations import DIALECTS, parse_root
 from zvnumba.format.links import parse_signed
 from zvnumba.format.metadata import OWN_KEY, Level, Root, chunk_key
 from zvnumba.format.schema import Chunk, Column
-from zvnumba.store.cells import StoredCells
+from zvnumba.store.cells import GridCells, StoredCells
 from zvnumba.store.folder import CONTENTS
 from zvnumba.store.read.reader import LevelReader
 from zvnumba.store.zarr_v3.zarr_array import ZarrArray
-from zvnumba.validate.claims import LevelClaims, RootClaims
 from zvnumba.validate.findings import Attempt, attempt
-from zvnumba.validate.table import Verdicts, check, judge
+from zvnumba.validate.subjects.claims import LevelClaims, RootClaims
 
 VERTICES, FRAGMENTS = "vertices", "vertex_fragments"
-
-_HEAD = struct.Struct("<IH")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +41,12 @@ class OpenLevel:
         return self.reader.root
 
     @property
-    def level(self) -> Level:
+    def meta(self) -> Level:
         return self.reader.meta
 
     @property
     def index(self) -> int:
-        return self.level.index
+        return self.meta.index
 
     @property
     def is_plain(self) -> bool:
@@ -74,8 +69,11 @@ class OpenLevel:
 
     def read(self, path: str, chunk: Chunk, into: str) -> np.ndarray | None:
         """Return a cell's bytes, perhaps in this thread's buffer `into`; None if it has none."""
-        # The way into a buffer skips those fields of a blob's node that it has no use for.
-        return self.arrays[path].read(chunk, None if self.reader.folder.has_blobs else into)
+        return self.arrays[path].read(chunk, self.buffer(into))
+
+    def buffer(self, name: str) -> str | None:
+        """Return None for 0.7: reading a blob into a buffer leaves parts of its node unchecked."""
+        return None if self.reader.folder.has_blobs else name
 
     def is_unstored(self, path: str, chunk: Chunk) -> bool:
         """True for a 0.7 cell whose blob has a node and no data, which Zarr reads as zeros."""
@@ -99,30 +97,11 @@ class FragmentHead(NamedTuple):
     payload: Attempt[np.ndarray]
 
 
-@check(2)
-def metadata_readable(opening: Opening) -> Verdicts:
-    """The root and each level, family of links and cell array can be opened: its fields are well
-    formed, and it uses no unsupported version or feature. If not, its data goes unchecked."""
-    yield judge(not opening.fault, opening.fault or "opens", array=opening.array)
+class Listing(NamedTuple):
+    """A cell array of generation 0.9 or later, whose files can be listed."""
 
-
-@check(2)
-def vertex_fragments_blob_magic(head: FragmentHead) -> Verdicts:
-    """Each fragment index starts with the magic `0x5A564647` and the version 1."""
-    data, fault = head.payload
-    if data is not None and len(data):
-        found = _HEAD.unpack(data[: _HEAD.size].tobytes().ljust(_HEAD.size, b"\0"))
-        if found != (fragments.MAGIC, fragments.VERSION):
-            fault = f"the index starts with the magic {found[0]:#010x} and the version {found[1]}"
-    if data is not None or fault:
-        yield judge(not fault, fault or "", array=FRAGMENTS, chunk=head.chunk)
-
-
-@check(3, "warning")
-def draft_data_unchecked(root: RootClaims) -> Verdicts:
-    """Draft only, and always: the draft defines no checks of the data, so none are made."""
-    if root.draft:
-        yield judge(False, "the store uses the draft's vocabulary", "its data was not checked")
+    path: str
+    cells: GridCells
 
 
 def open_levels(claims: RootClaims) -> tuple[list[OpenLevel], list[tuple[int | None, Opening]]]:
@@ -145,9 +124,8 @@ def open_levels(claims: RootClaims) -> tuple[list[OpenLevel], list[tuple[int | N
             if cells is not None:
                 arrays[path] = cells
         for path in ["", *own.link_families, *own.below("cross_chunk_links")]:
-            outcomes.append(
-                (index, Opening(attempt(_open_group, reader, path).fault, path or None))
-            )
+            fault = attempt(_open_group, reader, path).fault
+            outcomes.append((index, Opening(fault, path or None)))
         levels.append(OpenLevel(reader, arrays, own.has("object_index"), own.is_unindexed))
     return levels, outcomes
 

@@ -1,27 +1,20 @@
 """Level 2: what each array declares is well formed and agrees with the arrays beside it."""
 
-import re
 from typing import Any
 
-from zvnumba.validate.claims import LevelClaims
+from zvnumba.format.links import signed
+from zvnumba.validate.subjects.claims import LevelClaims
 from zvnumba.validate.table import Verdict, Verdicts, check, judge
 from zvnumba.validate.values import is_count, sequence, show, stated
 
 _FLOATS = ("float16", "float32", "float64")
 _INTEGERS = tuple(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))
-_DELTA = re.compile(r"0|[-+][1-9][0-9]{0,8}")
 _ROW_ARRAYS = {
     None: ("offsets",),
     "vlen_manifests_v1": ("manifests",),
     "vlen_manifests_v2": ("manifests", "object_ids"),
     "dense_manifests_v1": ("manifest_spans", "object_ids"),
 }
-
-
-def delta_of(path: str) -> int | None:
-    """Return the level delta that a path such as `links/+1/0.0.0` names."""
-    name = path.split("/")[1]
-    return int(name) if _DELTA.fullmatch(name) else None
 
 
 @check(2)
@@ -126,11 +119,11 @@ def obj_index_meta(level: LevelClaims) -> Verdicts:
         return
     meta, tag = level.meta("object_index"), level.tag("object_index")
     count, layout = meta.get("num_objects"), meta.get("layout")
-    layouts = list(_ROW_ARRAYS)[level.is_gridded :]
-    place = {"array": "object_index"}
-    yield judge(is_count(count), stated("num_objects", count), "must be a count", **place)
-    yield judge(tag == "object_index", stated("tag", tag), 'must be "object_index"', **place)
-    yield judge(layout in layouts, stated("layout", layout), "not a known layout", **place)
+    known = not level.is_gridded if layout is None else layout in list(_ROW_ARRAYS)
+    path = "object_index"
+    yield judge(is_count(count), stated("num_objects", count), "must be a count", array=path)
+    yield judge(tag == "object_index", stated("tag", tag), 'must be "object_index"', array=path)
+    yield judge(known, stated("layout", layout), "not a known layout", array=path)
     yield _key_rank(level, "object_index")
 
 
@@ -204,7 +197,9 @@ def _dtype(level: LevelClaims, path: str) -> Any:
     if not level.root.draft:
         return declared
     stored = level.child(path).document.content.get("data_type")
-    return declared or stored if path != "vertices" else stored or declared
+    if path == "vertices":
+        return stored or declared
+    return declared or stored
 
 
 def _fragment_tags(level: LevelClaims, path: str) -> Verdicts:
@@ -222,7 +217,7 @@ def _fragment_tags(level: LevelClaims, path: str) -> Verdicts:
 
 def _same_delta(level: LevelClaims, path: str) -> Verdict:
     value = level.meta(path).get("level_delta")
-    passed = type(value) is int and value == delta_of(path)
+    passed = type(value) is int and signed(value) == path.split("/")[1]
     return judge(passed, stated("level_delta", value), "must match the path", array=path)
 
 

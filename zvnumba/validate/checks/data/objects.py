@@ -1,112 +1,23 @@
 """Level 3: manifests name fragments that exist, and the tables about objects and groups fit."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 
-from zvnumba.format.manifests import BLOCK
 from zvnumba.format.metadata import chunk_key
 from zvnumba.format.schema import Chunk
-from zvnumba.validate.chunks import Census, Limits
 from zvnumba.validate.findings import attempt
-from zvnumba.validate.opened import FRAGMENTS, OpenLevel
 from zvnumba.validate.report import counted
-from zvnumba.validate.table import Verdicts, check, judge
+from zvnumba.validate.subjects.levels import FRAGMENTS
+from zvnumba.validate.subjects.objects import (
+    INDEX,
+    Groups,
+    ManifestBlock,
+    ObjectAttribute,
+    ObjectTotal,
+)
+from zvnumba.validate.table import Severity, Verdicts, check, judge
 from zvnumba.validate.values import stated
-
-INDEX = "object_index"
-
-_MANIFESTS = {None: "data", "dense_manifests_v1": "manifest_blocks"}
-
-
-class Summary(NamedTuple):
-    """What a block of manifests holds: a bit for each object that is `present`, the `references`
-    into each of the chunks at `places`, and the steps from one chunk to another within an object.
-    """
-
-    present: np.ndarray
-    places: np.ndarray
-    references: np.ndarray
-    crossings: int
-
-
-@dataclass(frozen=True, eq=False)
-class ObjectIndex:
-    """A level's object index, and the fragments per chunk that it may name."""
-
-    level: OpenLevel
-    fragments: Limits
-
-
-class ManifestBlock:
-    """The manifests of the objects in the rows `span`."""
-
-    def __init__(self, index: ObjectIndex, span: range) -> None:
-        self.index, self.span = index, span
-        objects = index.level.reader.objects
-        self.path = f"{INDEX}/{_MANIFESTS.get(objects.layout, 'manifests')}"
-        self.manifests, self.fault = attempt(objects.manifests, slice(span.start, span.stop))
-
-    @cached_property
-    def places(self) -> np.ndarray:
-        assert self.manifests is not None
-        return self.index.fragments.locate(self.manifests.chunks, self.manifests.fragments)
-
-    def summary(self) -> Summary | None:
-        """None if the block is damaged."""
-        if self.manifests is None or (self.places < 0).any():
-            return None
-        steps = np.diff(self.places, prepend=0, append=0) != 0
-        steps[self.manifests.offsets] = False
-        places, references = np.unique(self.places, return_counts=True)
-        return Summary(np.packbits(self.manifests.counts > 0), places, references, int(steps.sum()))
-
-
-class ObjectTotal:
-    """Sums the blocks of an object index. It is `whole` while none has been found damaged."""
-
-    def __init__(self, level: OpenLevel, census: Census) -> None:
-        self.level, self.census = level, census
-        self.index = ObjectIndex(level, Limits.of(level, census, 1))
-        self.ids, self.fault = attempt(level.reader.object_ids)
-        self.whole, self.crossings = self.ids is not None, 0
-        self.references = np.zeros(len(self.index.fragments.sizes), np.int64)
-        self._present = [np.zeros(0, np.uint8)]
-
-    def blocks(self) -> Iterator[range]:
-        count = 0 if self.ids is None else len(self.ids)
-        return (range(start, min(start + BLOCK, count)) for start in range(0, count, BLOCK))
-
-    def add(self, block: Summary | None) -> None:
-        """Count the next block."""
-        if block is None:
-            self.whole = False
-            return
-        self._present.append(block.present)
-        self.references[block.places] += block.references
-        self.crossings += block.crossings
-
-    @cached_property
-    def present_count(self) -> int:
-        return sum(int(np.bitwise_count(bits).sum()) for bits in self._present)
-
-    def present_ids(self) -> np.ndarray | None:
-        if self.ids is None or not self.whole:
-            return None
-        return self.ids[np.unpackbits(np.concatenate(self._present), count=len(self.ids)) > 0]
-
-
-class ObjectAttribute(NamedTuple):
-    level: OpenLevel
-    name: str
-
-
-class Groups(NamedTuple):
-    level: OpenLevel
 
 
 @check(3)
@@ -157,15 +68,12 @@ def fragments_referenced(total: ObjectTotal) -> Verdicts:
     unless the level holds points, which can be read without their objects."""
     if not total.whole or not total.level.reader.objects.exist:
         return
-    severity = None if total.level.root.geometries == ("point_cloud",) else "error"
-    counts = total.census.counts
-    for chunk, found in zip(sorted(counts), total.references.tolist(), strict=True):
-        fact = (
-            f"{counted(counts[chunk][2], 'fragment')} with vertices, and manifests name {found:,}"
-        )
-        yield judge(
-            found >= counts[chunk][2], fact, array=FRAGMENTS, chunk=chunk, severity=severity
-        )
+    severity: Severity | None = None if total.level.root.geometries == ("point_cloud",) else "error"
+    chunks = total.counts.chunks
+    for chunk, found in zip(sorted(chunks), total.references.tolist(), strict=True):
+        filled = chunks[chunk].filled_fragments
+        fact = f"{counted(filled, 'fragment')} with vertices, and manifests name {found:,}"
+        yield judge(found >= filled, fact, array=FRAGMENTS, chunk=chunk, severity=severity)
 
 
 @check(3)
@@ -175,7 +83,7 @@ def object_counts_true(total: ObjectTotal) -> Verdicts:
     if block is None:
         return
     claims = {"num_present": block.raw.get("num_present")}
-    claims["object_count"] = total.level.level.object_count
+    claims["object_count"] = total.level.meta.object_count
     for key, value in claims.items():
         if value is not None:
             wanted = f"{total.present_count:,} manifests are not empty"

@@ -4,7 +4,7 @@ from itertools import pairwise
 from typing import Any
 
 from zvnumba.format.schema import GEOMETRIES
-from zvnumba.validate.claims import LEVEL_NAME, RootClaims
+from zvnumba.validate.subjects.claims import LEVEL_NAME, RootClaims
 from zvnumba.validate.table import Verdict, Verdicts, check, judge
 from zvnumba.validate.values import (
     close,

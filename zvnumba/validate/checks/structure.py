@@ -1,9 +1,9 @@
 """Level 1: the nodes that a store needs exist and are of the right type."""
 
 from zvnumba.format.schema import LINKED_GEOMETRIES, SOURCE_COUNT
-from zvnumba.validate.claims import WORK_FOLDER, LevelClaims, RootClaims
-from zvnumba.validate.nodes import Document
-from zvnumba.validate.table import Verdict, Verdicts, check, judge
+from zvnumba.validate.subjects.claims import WORK_FOLDER, LevelClaims, RootClaims
+from zvnumba.validate.subjects.nodes import Document
+from zvnumba.validate.table import Severity, Verdict, Verdicts, check, judge
 from zvnumba.validate.values import sequence, show
 
 _FAMILIES = ("vertex_attributes", "fragment_attributes", "object_attributes", "links", "groups")
@@ -137,7 +137,7 @@ def edges_array(level: LevelClaims) -> Verdicts:
     elif _needs_links(level):
         fact = f"{level.index}/links/0 not found"
         wanted = f"required for {root.geometries[-1]} type"
-        severity = "soft" if level.index else "error"
+        severity: Severity = "soft" if level.index else "error"
         yield judge(False, fact, wanted, array="links/0", severity=severity)
 
 
@@ -147,7 +147,8 @@ def link_fragments_array(level: LevelClaims) -> Verdicts:
     if level.root.draft:
         needed = _needs_links(level)
     elif level.is_gridded:
-        inner = (path for path in level.below("links/0") if not path[8:].strip("0._"))
+        # The array of links within a chunk is the one whose offsets are all zero.
+        inner = (p for p in level.below("links/0") if not p.removeprefix("links/0/").strip("0._"))
         needed = any(level.meta(path).get("nonempty_chunks") for path in inner)
     else:
         needed = bool(level.below("links/0"))
@@ -169,7 +170,7 @@ def cross_chunk_links(level: LevelClaims) -> Verdicts:
     spanning = {"polyline", "streamline", "graph", "skeleton"}.intersection(root.geometries)
     if root.draft and spanning and not level.has("cross_chunk_links"):
         # The draft's table makes this a warning, and its example, of streamlines, an error.
-        severity = "error" if root.strict and "streamline" in spanning else "warning"
+        severity: Severity = "error" if root.strict and "streamline" in spanning else "warning"
         fact = f"{level.index}/cross_chunk_links/ missing"
         yield judge(False, fact, f"required for {spanning.pop()} type", severity=severity)
 
@@ -232,7 +233,7 @@ def object_attr_names_consistent(level: LevelClaims) -> Verdicts:
 
 def _zattrs(root: RootClaims, name: str, document: Document, inline: bool) -> Verdict:
     if inline and not document.exists:
-        severity = "error" if root.strict else "warning"
+        severity: Severity = "error" if root.strict else "warning"
         return judge(False, f"{name} not found", "its keys are in zarr.json", severity=severity)
     return judge(not document.problem, f"{name} {document.problem or 'exists and is valid JSON'}")
 

@@ -12,7 +12,8 @@ from zvnumba.format.links import signed
 from zvnumba.format.metadata import OWN_KEY
 from zvnumba.format.schema import GEOMETRIES
 from zvnumba.store.backends.backend import Backend
-from zvnumba.validate.nodes import Node, Nodes
+from zvnumba.store.folder import CONTENTS
+from zvnumba.validate.subjects.nodes import Node, Nodes
 from zvnumba.validate.values import Vector, is_count, mapping, sequence, sizes, vector
 
 WORK_FOLDER = ".zvnumba"
@@ -166,16 +167,20 @@ class LevelClaims:
     def below(self, path: str) -> list[str]:
         """Return the paths directly below `path`, relative to the level."""
         nodes = self.root.nodes
-        names = nodes.children(self._key(path)) if nodes.backend.can_list else self._guess(path)
+        names = (
+            nodes.children(self._key(path))
+            if nodes.backend.can_list
+            else self._names_in_metadata(path)
+        )
         return [f"{path}/{name}".lstrip("/") for name in names]
 
     def recorded(self, path: str, key: str) -> list[str]:
         """Return a list of names that zvnumba keeps in a node, for locations with no listing."""
         holder = self.meta(path) if path else self.node.attributes
-        names = sequence(mapping(mapping(holder.get(OWN_KEY)).get("contents")).get(key))
+        names = sequence(mapping(mapping(holder.get(OWN_KEY)).get(CONTENTS)).get(key))
         return [name for name in names if isinstance(name, str) and _NAME.fullmatch(name)]
 
-    def _guess(self, path: str) -> list[str]:
+    def _names_in_metadata(self, path: str) -> list[str]:
         """Return the names below `path` as far as metadata tells them."""
         deltas = (signed(index - self.index) for index in self.root.levels)
         found = [name for name in deltas if self.has(f"links/{name}")] if "link" in path else []
@@ -225,9 +230,11 @@ class LevelClaims:
     @property
     def key_rank(self) -> int | None:
         """Coordinates in a chunk key: one more than the axes where chunked by attribute."""
-        extra = self.block.get("chunk_attribute_name") is not None
-        extra |= len(sequence(self.block.get("chunk_dims"))) > (self.root.ndim or 0)
-        return self.root.ndim and self.root.ndim + extra
+        ndim = self.root.ndim
+        if ndim is None:
+            return None
+        named = self.block.get("chunk_attribute_name") is not None
+        return ndim + 1 if named or len(sequence(self.block.get("chunk_dims"))) > ndim else ndim
 
     @cached_property
     def chunk_shape(self) -> Vector | None:

@@ -8,15 +8,15 @@ from zvkernels import checks as kernels
 from zvnumba.format.metadata import BRANCHES
 from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import PATH_GEOMETRIES
-from zvnumba.validate.chunks import UNKNOWN, ChunkData
-from zvnumba.validate.claims import RootClaims
-from zvnumba.validate.link_data import LinkData, LinkTotal
-from zvnumba.validate.opened import FRAGMENTS
-from zvnumba.validate.pyramid import Surveyed
+from zvnumba.validate.checks.data.vertices import bins_per_chunk, judge_rows
 from zvnumba.validate.report import counted
+from zvnumba.validate.subjects.chunks import UNKNOWN, ChunkData
+from zvnumba.validate.subjects.claims import RootClaims
+from zvnumba.validate.subjects.levels import FRAGMENTS
+from zvnumba.validate.subjects.links import LinkData, LinkTotal
+from zvnumba.validate.subjects.totals import LevelTotal
 from zvnumba.validate.table import Verdicts, check, judge
 from zvnumba.validate.values import stated
-from zvnumba.validate.vertex_data import bins_per_chunk, strays
 
 _CONVENTIONS = {
     **dict.fromkeys(PATH_GEOMETRIES, ("implicit_sequential",)),
@@ -32,7 +32,9 @@ def links_convention_fits(root: RootClaims) -> Verdicts:
     """Lines and paths use `implicit_sequential`, graphs and meshes `explicit`, and skeletons
     `explicit` or `implicit_sequential_with_branches`."""
     value = root.block.get("links_convention") or "implicit_sequential"
-    for name in () if root.draft else root.geometries:
+    if root.draft:
+        return
+    for name in root.geometries:
         if allowed := _CONVENTIONS.get(name):
             wanted = f"{name} needs {' or '.join(allowed)}"
             yield judge(value in allowed, stated("links_convention", value), wanted)
@@ -51,7 +53,8 @@ def link_width_fits(total: LinkTotal) -> Verdicts:
     elif geometries[0] == "mesh":
         passed, wanted = width >= 3, "a face has at least 3"
     else:
-        passed, wanted = width == 2 or (width, *geometries) == (1, "skeleton"), "an edge has 2"
+        passed = width == 2 or (width == 1 and geometries[0] == "skeleton")
+        wanted = "an edge has 2"
     yield judge(passed, f"link_width = {width}", wanted, array=family.path)
 
 
@@ -61,7 +64,7 @@ def points_in_bins(data: ChunkData) -> Verdicts:
     It warns if level 0 has fewer fragments than bins, which box queries of zarr-vectors misread."""
     level, positions, index = data.level, data.vertices.value, data.index.value
     bins = bins_per_chunk(level)
-    on_root = level.level.fragments_tile and level.level.chunk_shape == level.root.chunk_shape
+    on_root = level.meta.fragments_tile and level.meta.chunk_shape == level.root.chunk_shape
     if positions is None or index is None or not level.is_plain or (level.index and not on_root):
         return
     if len(index) != prod(bins):
@@ -81,12 +84,12 @@ def points_in_bins(data: ChunkData) -> Verdicts:
     (low, high), shape = data.box, np.array(bins, np.int64)
     size = (high - low) / shape
     # A base bin may divide the chunk only nearly, and writers count bins from the origin.
-    drift = np.abs(np.array(level.root.bin_shape) * shape / level.level.chunk_shape - 1)
+    drift = np.abs(np.array(level.root.bin_shape) * shape / level.meta.chunk_shape - 1)
     slack = data.slack(low, high) + drift * np.maximum(np.abs(low), np.abs(high))
     ordered = positions if rows is None else positions[rows]
     count, row = kernels.rows_astray(ordered, starts, index.counts, shape, low, size, slack)
     found = count, row if rows is None or not count else int(rows[row])
-    yield strays(positions, found, "outside their bin", chunk=data.chunk)
+    yield judge_rows(data, found, "outside their bin")
 
 
 @check(4)
@@ -101,7 +104,7 @@ def line_fragment_rows(data: ChunkData) -> Verdicts:
 
 
 @check(4)
-def line_endpoints(survey: Surveyed) -> Verdicts:
+def line_endpoints(survey: LevelTotal) -> Verdicts:
     """Level 0 of lines has two vertices for each line."""
     level, lines = survey.level, survey.present_count
     if (
@@ -114,7 +117,7 @@ def line_endpoints(survey: Surveyed) -> Verdicts:
 
 
 @check(4)
-def path_crossings_linked(survey: Surveyed) -> Verdicts:
+def path_crossings_linked(survey: LevelTotal) -> Verdicts:
     """Level 0 of lines and paths has at least as many links as its objects have steps from one
     chunk to another, unless the strategy is `boundary_deduplication`."""
     root, objects = survey.level.root, survey.objects

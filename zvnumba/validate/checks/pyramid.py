@@ -1,46 +1,13 @@
 """Level 5: the levels fit together."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
 from zvnumba.format.schema import SOURCE_COUNT
-from zvnumba.validate.claims import LevelClaims, RootClaims
-from zvnumba.validate.link_data import LinkTotal
-from zvnumba.validate.object_data import ObjectTotal
 from zvnumba.validate.report import counted
-from zvnumba.validate.table import Verdicts, check, judge
+from zvnumba.validate.subjects.claims import LevelClaims, RootClaims
+from zvnumba.validate.subjects.totals import LevelTotal
+from zvnumba.validate.table import Severity, Verdicts, check, judge
 from zvnumba.validate.values import divides, is_count, show, stated
-from zvnumba.validate.vertex_data import Counted
-
-
-@dataclass(frozen=True)
-class Surveyed(Counted):
-    """A level whose cells, objects and links have been read, among all the `levels` that have."""
-
-    objects: ObjectTotal | None
-    links: list[LinkTotal]
-    levels: Mapping[int, "Surveyed"]
-
-    @property
-    def parent(self) -> "Surveyed | None":
-        """The level that this one was made from, else the next one down."""
-        lower = [index for index in self.levels if index < self.level.index]
-        named = self.level.level.parent_level
-        return self.levels[named if named in lower else max(lower)] if lower else None
-
-    @property
-    def present_count(self) -> int | None:
-        """The objects that have vertices here; None without a sound object index."""
-        return self.objects.present_count if self.objects and self.objects.whole else None
-
-    @property
-    def is_thinned(self) -> bool:
-        """True if this level, or one that it was made from, may have dropped objects."""
-        below = (level for index, level in self.levels.items() if index <= self.level.index)
-        return any(each.level.level.object_sparsity != 1 for each in below)
 
 
 @check(5, "warning")
@@ -87,25 +54,25 @@ def inherited_objects(level: LevelClaims) -> Verdicts:
 
 
 @check(5)
-def vertex_totals_shrink(survey: Surveyed) -> Verdicts:
+def vertex_totals_shrink(survey: LevelTotal) -> Verdicts:
     """A level has no more vertices than its parent. It warns if their bins do not nest, and level 0
     still has as many."""
     parent, base = survey.parent, survey.levels.get(0)
     if parent is None or parent.vertices is None or survey.vertices is None:
         return
-    sizes = zip(parent.level.level.bin_shape, survey.level.level.bin_shape, strict=True)
-    excused = not all(divides(*pair) for pair in sizes) and base is not None
-    excused = excused and base is not None and survey.vertices <= (base.vertices or 0)
+    sizes = zip(parent.level.meta.bin_shape, survey.level.meta.bin_shape, strict=True)
+    nested = all(divides(fine, coarse) for fine, coarse in sizes)
+    excused = not nested and base is not None and survey.vertices <= (base.vertices or 0)
     fact = f"{survey.vertices:,} vertices after {parent.vertices:,} at level {parent.level.index}"
-    severity = "warning" if excused else None
+    severity: Severity | None = "warning" if excused else None
     yield judge(survey.vertices <= parent.vertices, fact, severity=severity, array="vertices")
 
 
 @check(5)
-def source_counts_add_up(survey: Surveyed) -> Verdicts:
+def source_counts_add_up(survey: LevelTotal) -> Verdicts:
     """`source_count` adds up to the vertices of level 0, or to fewer where objects are dropped."""
-    base, merged = survey.levels.get(0), survey.census.merged
-    if base is None or base.vertices is None or merged is None or base.census.merged is not None:
+    base, merged = survey.levels.get(0), survey.counts.sources
+    if base is None or base.vertices is None or merged is None or base.counts.sources is not None:
         return
     passed = merged <= base.vertices if survey.is_thinned else merged == base.vertices
     fact, path = f"{SOURCE_COUNT} adds up to {merged:,}", f"vertex_attributes/{SOURCE_COUNT}"
@@ -113,11 +80,11 @@ def source_counts_add_up(survey: Surveyed) -> Verdicts:
 
 
 @check(5)
-def objects_subset(survey: Surveyed) -> Verdicts:
+def objects_subset(survey: LevelTotal) -> Verdicts:
     """Where ids are preserved, each object present in a level is present in its parent."""
     parent = survey.parent
     if not (
-        parent and parent.objects and survey.objects and survey.level.level.preserves_object_ids
+        parent and parent.objects and survey.objects and survey.level.meta.preserves_object_ids
     ):
         return
     here, there = survey.objects.present_ids(), parent.objects.present_ids()
@@ -131,9 +98,9 @@ def objects_subset(survey: Surveyed) -> Verdicts:
 
 
 @check(5, "soft")
-def sparsity_true(survey: Surveyed) -> Verdicts:
+def sparsity_true(survey: LevelTotal) -> Verdicts:
     """`object_sparsity` is the share of objects kept, to one object, of level 0 or the parent."""
-    kept, share = survey.present_count, survey.level.level.object_sparsity
+    kept, share = survey.present_count, survey.level.meta.object_sparsity
     sources = (survey.levels.get(0), survey.parent) if survey.level.index else ()
     counts = [each.present_count for each in sources if each and each.present_count is not None]
     if kept is not None and counts and survey.vertices:
@@ -143,21 +110,23 @@ def sparsity_true(survey: Surveyed) -> Verdicts:
 
 
 @check(5, "soft")
-def cross_level_links_match(survey: Surveyed) -> Verdicts:
+def cross_level_links_match(survey: LevelTotal) -> Verdicts:
     """Links between levels lead to levels that exist and are what `cross_level_storage` says: none,
     upwards only (`implicit`), or as many in both directions (`explicit`)."""
     index, storage = survey.level.index, survey.level.root.cross_level_storage
     for delta, count in _cross_level(survey).items():
-        place: dict[str, Any] = {"array": f"links/{delta:+d}"}
+        path = f"links/{delta:+d}"
         other = survey.levels.get(index + delta)
         if other is None:
-            yield judge(False, f"there is no level {index + delta} to link to", **place)
+            yield judge(False, f"there is no level {index + delta} to link to", array=path)
         elif storage == "none" or (storage == "implicit" and delta < 0):
-            yield judge(False, stated("cross_level_storage", storage), "these links exist", **place)
+            yield judge(
+                False, stated("cross_level_storage", storage), "these links exist", array=path
+            )
         elif storage == "explicit" and count is not None:
             back = _cross_level(other).get(-delta, 0)
             fact = f"{counted(count, 'link')} to level {index + delta}"
-            yield judge(back in (None, count), fact, f"{back} lead back", **place)
+            yield judge(back in (None, count), fact, f"{back} lead back", array=path)
     above = survey.levels.get(index + 1)
     promised = storage in ("implicit", "explicit") and survey.level.root.cross_level_depth != 0
     if promised and above and above.parent is survey and above.vertices:
@@ -166,7 +135,7 @@ def cross_level_links_match(survey: Surveyed) -> Verdicts:
         yield judge(found, fact + ("present" if found else "missing"), array="links/+1")
 
 
-def _cross_level(survey: Surveyed) -> dict[int, int | None]:
+def _cross_level(survey: LevelTotal) -> dict[int, int | None]:
     """Return the number of links for each level delta but 0; None where it is unknown."""
     found: dict[int, int | None] = {}
     for total in survey.links:

@@ -1,0 +1,1 @@
+"""The checks, in a file or a folder per validation level."""

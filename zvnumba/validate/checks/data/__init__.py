@@ -1,0 +1,1 @@
+"""Level 3: the data decodes and agrees with the metadata."""
