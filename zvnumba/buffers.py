@@ -1,10 +1,11 @@
-"""Per-thread arrays that are reused, because touching fresh memory costs more than filling it.
+"""Arrays that a task reuses, because touching fresh memory costs more than filling it.
 
 Every array has spare bytes in front of it, so a cell's prefix can be added without a copy.
 """
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from math import prod
 
 import numpy as np
@@ -12,13 +13,42 @@ from numpy.typing import DTypeLike
 
 HEADROOM = 64
 
-_local = threading.local()
-
 
 class _Arena(np.ndarray):
     """Marks memory whose arrays were laid out here."""
 
     starts: frozenset[int]
+    touched: int = 0
+
+
+class Workspace:
+    """Buffers by name. A thread has one of its own, unless it is `using` another."""
+
+    def __init__(self) -> None:
+        self.arenas: dict[str, _Arena] = {}
+
+    @property
+    def size(self) -> int:
+        """The bytes that have been handed out, and so may be resident."""
+        return sum(arena.touched for arena in self.arenas.values())
+
+
+class _Local(threading.local):
+    def __init__(self) -> None:
+        self.workspace = Workspace()
+
+
+_local = _Local()
+
+
+@contextmanager
+def using(workspace: Workspace) -> Iterator[None]:
+    """Have this thread take its buffers from `workspace`."""
+    own, _local.workspace = _local.workspace, workspace
+    try:
+        yield
+    finally:
+        _local.workspace = own
 
 
 def carve(name: str, sizes: Sequence[int]) -> tuple[np.ndarray, list[int]]:
@@ -30,12 +60,13 @@ def carve(name: str, sizes: Sequence[int]) -> tuple[np.ndarray, list[int]]:
     for size in sizes:
         offsets.append(end + HEADROOM)
         end += HEADROOM + -(-size // HEADROOM) * HEADROOM
-    arenas = _local.__dict__
+    arenas = _local.workspace.arenas
     if name not in arenas or len(arenas[name]) < end:
         arenas.pop(name, None)
         # Pages cost nothing until touched, and the slack spares most regrowth.
         arenas[name] = _Arena(end + end // 2, np.uint8)
     arenas[name].starts = frozenset(offsets)
+    arenas[name].touched = max(arenas[name].touched, end)
     return arenas[name].view(np.ndarray), offsets
 
 
@@ -61,4 +92,4 @@ def with_headroom(array: np.ndarray, count: int) -> np.ndarray | None:
 
 def release() -> None:
     """Give this thread's blocks back."""
-    _local.__dict__.clear()
+    _local.workspace.arenas.clear()

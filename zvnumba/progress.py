@@ -2,6 +2,7 @@
 
 import sys
 import time
+from dataclasses import dataclass, field
 from typing import Any
 
 from zvnumba.tasks import Progress
@@ -16,58 +17,84 @@ def open_progress(shown: bool) -> Progress:
     return _Bars() if sys.stderr.isatty() else _Lines()
 
 
+@dataclass
+class _Meter:
+    """How far one stage has come."""
+
+    label: str
+    total: int
+    done: int = 0
+    began: float = field(default_factory=time.monotonic)
+    shown: float = field(default_factory=time.monotonic)
+
+    def status(self) -> str:
+        spent = max(time.monotonic() - self.began, 1e-6)
+        rate = max(self.done, 1) / spent
+        speed = f"{rate / 1e6:.1f} M/s" if rate >= 1e5 else f"{rate:.1f}/s"
+        if self.done >= self.total:
+            return f"done in {spent:.1f} s, {speed}"
+        left = (self.total - self.done) / rate
+        return f"{self.done / self.total:.0%}, {speed}, {left:.0f} s left"
+
+
 class _Lines(Progress):
-    """Prints a line every half minute, and one at the end of a phase that took a while."""
+    """Prints a line every half minute, and one at the end of a stage that took a while."""
 
-    def start(self, label: str, total: int) -> None:
-        self._label, self._total, self._done = label, max(total, 1), 0
-        self._began = self._shown = time.monotonic()
+    def __init__(self) -> None:
+        self._meters: dict[str, _Meter] = {}
 
-    def advance(self, amount: int) -> None:
-        self._done += amount
-        if time.monotonic() - self._shown >= _LINE_SECONDS:
-            self._shown = time.monotonic()
-            self.note(f"{self._label}: {self._status()}")
+    def start(self, stage: str, label: str, total: int) -> None:
+        self._meters[stage] = _Meter(label, max(total, 1))
 
-    def finish(self) -> None:
-        if self._done >= self._total and time.monotonic() - self._began >= 1:
-            self.note(f"{self._label}: {self._status()}")
+    def advance(self, stage: str, amount: int) -> None:
+        meter = self._meters[stage]
+        meter.done += amount
+        if time.monotonic() - meter.shown >= _LINE_SECONDS:
+            meter.shown = time.monotonic()
+            self.note(f"{meter.label}: {meter.status()}")
+
+    def finish(self, stage: str) -> None:
+        meter = self._meters.pop(stage)
+        if meter.done >= meter.total and time.monotonic() - meter.began >= 1:
+            self.note(f"{meter.label}: {meter.status()}")
 
     def note(self, message: str) -> None:
         print(message, file=sys.stderr, flush=True)
 
-    def _status(self) -> str:
-        spent = max(time.monotonic() - self._began, 1e-6)
-        rate = max(self._done, 1) / spent
-        speed = f"{rate / 1e6:.1f} M/s" if rate >= 1e5 else f"{rate:.1f}/s"
-        if self._done >= self._total:
-            return f"done in {spent:.1f} s, {speed}"
-        left = (self._total - self._done) / rate
-        return f"{self._done / self._total:.0%}, {speed}, {left:.0f} s left"
-
 
 class _Bars(_Lines):
-    def start(self, label: str, total: int) -> None:
+    """Draws a bar for each stage that is under way."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._display: Any = None
+        self._bars: dict[str, Any] = {}
+
+    def start(self, stage: str, label: str, total: int) -> None:
         from rich import progress
         from rich.console import Console
 
-        super().start(label, total)
-        self._bar: Any = progress.Progress(
-            progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(),
-            progress.TextColumn("{task.fields[status]}"),
-            console=Console(stderr=True),
-            transient=True,
-            redirect_stdout=False,
-            refresh_per_second=4,
-        )
-        self._task = self._bar.add_task(label, total=self._total, status="")
-        self._bar.start()
+        super().start(stage, label, total)
+        if not self._bars:
+            self._display = progress.Progress(
+                progress.TextColumn("{task.description}", markup=False),
+                progress.BarColumn(),
+                progress.TextColumn("{task.fields[status]}"),
+                console=Console(stderr=True),
+                transient=True,
+                redirect_stdout=False,
+                refresh_per_second=4,
+            )
+            self._display.start()
+        self._bars[stage] = self._display.add_task(label, total=max(total, 1), status="")
 
-    def advance(self, amount: int) -> None:
-        self._done += amount
-        self._bar.update(self._task, completed=self._done, status=self._status())
+    def advance(self, stage: str, amount: int) -> None:
+        meter = self._meters[stage]
+        meter.done += amount
+        self._display.update(self._bars[stage], completed=meter.done, status=meter.status())
 
-    def finish(self) -> None:
-        self._bar.stop()
-        super().finish()
+    def finish(self, stage: str) -> None:
+        self._display.remove_task(self._bars.pop(stage))
+        if not self._bars:
+            self._display.stop()
+        super().finish(stage)

@@ -14,12 +14,16 @@ from zarr.storage import MemoryStore
 
 import zvnumba as zn
 from benchmarks.programs import timed
-from zvnumba.engine import build, staging
-from zvnumba.engine.exchange import Exchange, Route
-from zvnumba.engine.job import Job
+from zvnumba.engine.build import plan_points
+from zvnumba.engine.level0.scatter import Slab, SortedSlab
 from zvnumba.engine.options import parse
-from zvnumba.engine.session import Session
-from zvnumba.engine.tables import Table
+from zvnumba.engine.plan.layout import choose_layout
+from zvnumba.engine.plan.slabs import cut_slabs
+from zvnumba.engine.plan.survey import take_survey
+from zvnumba.engine.runtime.exchange import Exchange, Route, Sent
+from zvnumba.engine.runtime.executor import Executor
+from zvnumba.engine.runtime.job import Job
+from zvnumba.engine.runtime.target import Target
 from zvnumba.format.schema import Column, Schema, default_axes
 from zvnumba.inputs.source import Source
 from zvnumba.model import Batch
@@ -42,25 +46,32 @@ def plan(points: int) -> dict[str, Any]:
     survey = _Survey(points)
     options = {"memory": _MEMORY, "scratch": MemoryStore()}
     dry_run, expected = timed(lambda: zn.build(survey, MemoryStore(), dry_run=True, **options))
-    driver, job = timed(lambda: _plan_build(survey))
+    driver, counts = timed(lambda: _plan_build(survey))
     return {
         "dry_run": dry_run,
         "driver": driver,
         "dry_run_tasks": expected.plan.tasks,
         "levels": len(expected.levels),
-        **job.counts,
+        **counts,
     }
 
 
-def _plan_build(survey: Source) -> "_Job":
+def _plan_build(source: Source) -> dict[str, int]:
     store = open_backend(MemoryStore())
-    with open_runner() as runner, staging.claim(store) as claim:
-        job = _Job(runner, parse(memory=_MEMORY), store.child("scratch"))
-        try:
-            build.build(Session(job, claim), survey, survey.fingerprint())
-        except _Planned:
-            return job
-    raise AssertionError("the build has no write phase")
+    with open_runner() as runner:
+        job = Job(runner, parse(memory=_MEMORY), store.child("scratch"))
+        job.exchange = _Exchange(job.exchange.scratch)
+        job.executor = _Executor(runner, job.budget, job.exchange)
+        survey = take_survey(job, source)
+        layout = choose_layout(job, survey, cut_slabs(job, survey.expected))
+        write, _, _ = plan_points(job, layout, Target(store, layout.root(job), survey.encoding))
+    return {
+        "reading_tasks": len(layout.scatter.tasks),
+        "writing_tasks": len(write.tasks),
+        "chunks": len(layout.occupied.chunks),
+        "pieces": sum(len(route.files) for route in layout.occupied.routes),
+        "routed_points": sum(task.weight for task in write.tasks),
+    }
 
 
 def _lattice(numbers: np.ndarray) -> np.ndarray:
@@ -91,11 +102,10 @@ class _Survey(Source):
         return str(self.count)
 
 
-class _Planned(Exception):
-    """The write tasks have been dealt out."""
-
-
 class _Exchange(Exchange):
+    def intact(self, sent: Sent) -> bool:
+        return True
+
     def fetch(self, route: Route, out: np.ndarray) -> None:
         """A simulated piece is one run: its first row stands where its file offset would."""
         out.view(np.int64).reshape(-1, 2)[:] = np.column_stack(
@@ -103,41 +113,22 @@ class _Exchange(Exchange):
         )
 
 
-class _Job(Job):
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.exchange = _Exchange(self.exchange.scratch)
-        self.counts: dict[str, int] = {}
-        self._reports: dict[str, list[Table]] = {}
-
-    def phase(self, name: str, _: str, task: Any, items: Sequence[Any], **__: Any) -> list[Table]:
-        if name == "write":
-            routes = [route for _, chunks in items for _, route in chunks]
-            self.counts |= {
-                "reading_tasks": sum(map(len, self._reports.values())),
-                "writing_tasks": len(items),
-                "chunks": len(routes),
-                "pieces": sum(len(route.files) for route in routes),
-                "routed_points": sum(int(route.marks[:, 0].sum()) for route in routes),
-            }
-            raise _Planned
-        if name not in self._reports:
-            self._reports[name] = [_report(task.shape, *slab[:3]) for slab in items]
-        return self._reports[name]
+class _Executor(Executor):
+    def run(self, stages: Sequence[Any], again: Any = ()) -> None:
+        (scatter,) = stages
+        for name, task in zip(scatter.ids, scatter.tasks, strict=True):
+            self.finished[name] = _report(scatter.function.shape, str(name), task.work)
 
 
-def _report(cell: np.ndarray, name: str, start: int, stop: int) -> Table:
-    """Return what sorting rows `[start, stop)` gives: in Z order, each square cell is one run."""
-    assert cell[0] == cell[1] and cell[2] >= _HEIGHT
-    size = round(cell[0] / _SPACING) ** 2
+def _report(patch: np.ndarray, name: str, slab: Slab) -> SortedSlab:
+    """Return what sorting a slab gives: in Z order, each square patch is one run."""
+    start, stop = slab.start, slab.stop
+    assert patch[0] == patch[1] and patch[2] >= _HEIGHT
+    size = round(patch[0] / _SPACING) ** 2
     numbers = np.arange(start // size, (stop - 1) // size + 1)
     firsts = np.maximum(numbers * size, start)
     keys, pieces = np.zeros((len(numbers), 3), np.int64), np.full((len(numbers), 6), 16)
     keys[:, :2] = _lattice(numbers)
     pieces[:, 0], pieces[:, 4] = firsts, np.minimum((numbers + 1) * size, stop) - firsts
-    return {
-        "sent.file": np.array([name.encode()]),
-        "sent.keys": keys,
-        "sent.pieces": pieces,
-        "bounds": np.array([keys.min(axis=0), keys.max(axis=0) + 0.999]) * cell,
-    }
+    bounds = np.array([keys.min(axis=0), keys.max(axis=0) + 0.999]) * patch
+    return SortedSlab(Sent(name, keys, pieces), bounds)

@@ -52,22 +52,22 @@ def _decode(
 
 
 @kernel
-def cell_runs(
+def patch_runs(
     records: np.ndarray,
     form: np.ndarray,
     affine: np.ndarray,
-    cell_shape: np.ndarray,
+    patch_shape: np.ndarray,
     starts: np.ndarray,
-    cells: np.ndarray,
+    patches: np.ndarray,
     extremes: np.ndarray,
 ) -> int:
-    """Cut the records into runs that lie in one cell, floor(p / cell_shape); return their number.
+    """Cut the records into runs that lie in one patch, floor(p / patch_shape); return their number.
 
-    Fills `starts` with each run's first row and `cells` (rows, D) with its cell. `extremes`,
+    Fills `starts` with each run's first row and `patches` (rows, D) with its patch. `extremes`,
     int64 (2, D), gets the bits of the least and greatest float64 coordinate; one of them is not
     finite if any coordinate is not.
     """
-    size, ndim = form[0], len(cell_shape)
+    size, ndim = form[0], len(patch_shape)
     rows = len(records) // size
     places = np.empty(_BLOCK, np.int64)
     values = np.empty(_BLOCK, np.float64)
@@ -85,7 +85,7 @@ def cell_runs(
             changed[i] = 0
         for axis in range(ndim):
             _decode(records, places, count, form, affine, axis, values)
-            low, high, side = extremes[0, axis], extremes[1, axis], cell_shape[axis]
+            low, high, side = extremes[0, axis], extremes[1, axis], patch_shape[axis]
             found[axis, 0] = found[axis, _BLOCK]
             for i in range(count):
                 # Compared as integers in the floats' order: this vectorises and keeps NaNs.
@@ -99,8 +99,8 @@ def cell_runs(
             if changed[i]:
                 starts[runs] = first + i
                 for axis in range(ndim):
-                    cell = found[axis, i + 1]
-                    cells[runs, axis] = np.int64(cell) if abs(cell) < 2.0**62 else 0
+                    patch = found[axis, i + 1]
+                    patches[runs, axis] = np.int64(patch) if abs(patch) < 2.0**62 else 0
                 runs += 1
     for axis in range(ndim):
         for end in range(2):

@@ -15,7 +15,7 @@ import zvnumba as zn
 from tests.support.points import contents, terrain
 from tests.support.servers import s3_server
 from tests.support.small_shapes import WRITERS
-from zvnumba.engine.journal import Journal
+from zvnumba.engine.runtime.journal import Journal
 from zvnumba.errors import InputError
 from zvnumba.store.backends.locate import open_backend
 from zvnumba.tasks import open_runner
@@ -36,9 +36,9 @@ def after_task(monkeypatch, phase, action):
     """Call `action` once, when the driver hears of the first finished task of `phase`."""
     record, pending = Journal.record, [action]
 
-    def record_and_act(journal, name, table):
-        record(journal, name, table)
-        if name.startswith(phase) and pending:
+    def record_and_act(journal, task, result):
+        record(journal, task, result)
+        if task.stage.startswith(phase) and pending:
             pending.pop()()
 
     monkeypatch.setattr(Journal, "record", record_and_act)
@@ -122,7 +122,7 @@ def test_a_store_of_which_workers_get_a_copy(cluster, scan):
 @on_linux
 def test_a_worker_that_was_not_there_to_be_checked(cluster, scan, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("zvnumba.engine.cluster.check_places", lambda runner, places: None)
+    monkeypatch.setattr("zvnumba.engine.runtime.workers.check_places", lambda runner, places: None)
     with pytest.raises(zn.ResourceError, match=r"A worker on .* cannot see the output"):
         zn.build(scan, HERE / "store", scratch=tmp_path / "scratch", scheduler=cluster.address)
     assert not contents(tmp_path)
@@ -159,7 +159,7 @@ def test_a_job_resumes_on_the_other_kind(cluster, scan, threaded, tmp_path, monk
     def press_ctrl_c():
         raise KeyboardInterrupt
 
-    schedulers = [None, cluster.address][:: 1 if first == "threads" else -1]
+    schedulers = [None, cluster.address] if first == "threads" else [cluster.address, None]
     after_task(monkeypatch, "write", press_ctrl_c)
     with pytest.raises(KeyboardInterrupt):
         zn.build(scan, tmp_path, scheduler=schedulers[0], **GRID)

@@ -9,8 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.support import twins
 from zvkernels import metanodes
 from zvnumba import OptionError
-from zvnumba.engine import partials, tables
+from zvnumba.engine.aggregate import partials
+from zvnumba.engine.aggregate.rules import MODES, rules_for
 from zvnumba.format.schema import Column
+from zvnumba.scratch import concatenate
 
 SEEDS = st.integers(0, 2**32)
 NO_ORDER = np.empty(0, "i8")
@@ -68,7 +70,7 @@ def column_of(rng, dtype, rows):
     return rng.choice(pool, (rows, 2))
 
 
-@pytest.mark.parametrize("mode", partials.MODES)
+@pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("dtype", ["?", "u1", "i1", "u2", "i4", "u8", "i8", "f2", "f4", "f8"])
 @settings(max_examples=4)
 @given(seed=SEEDS, ndim=st.integers(2, 4))
@@ -78,22 +80,22 @@ def test_merged_partials_equal_one_exact_aggregate(mode, dtype, seed, ndim):
     if mode == "sum" and dtype in ("u8", "i8"):
         values = values >> values.dtype.type(9)
     positions = rng.normal(5e6, 10, (200, ndim))
-    rules = partials.rules_for([Column("v", values.dtype, (2,))], {"v": mode})
+    rules = rules_for([Column("v", values.dtype, (2,))], {"v": mode})
     halves = [
         partials.reduce(rules, keys[s], positions[s], {"v": values[s]})
         for s in np.split(np.arange(200), 2)
     ]
-    table = tables.concatenate(halves)
-    table = tables.concatenate([part for _, part in partials.split(table, table["key"] % 3)])
+    table = concatenate(halves)
+    table = concatenate([part for _, part in table.split(table.keys % 3)])
     for _ in range(2):
-        table = partials.merge(table, table["key"] // 2)
+        table = table.merge(table.keys // 2)
     found = partials.finalise(rules, table)["v"]
     assert found.dtype == rules[0].result.dtype
-    assert_array_equal(table["key"], np.unique(keys // 4, axis=0))
-    for row, key in enumerate(table["key"]):
+    assert_array_equal(table.keys, np.unique(keys // 4, axis=0))
+    for row, key in enumerate(table.keys):
         members = (keys // 4 == key).all(axis=1)
-        assert table[partials.COUNT][row] == members.sum()
-        assert_allclose(partials.centroids(table)[row], positions[members].mean(axis=0), rtol=1e-14)
+        assert table.counts[row] == members.sum()
+        assert_allclose(table.centroids[row], positions[members].mean(axis=0), rtol=1e-14)
         expected = [twins.aggregate(channel, mode) for channel in values[members].T]
         assert_array_equal(found[row], np.array(expected, object).astype(found.dtype))
 
@@ -103,14 +105,14 @@ def test_merged_partials_equal_one_exact_aggregate(mode, dtype, seed, ndim):
 )
 def test_missing_text_counts_only_where_there_is_nothing_else(mode, expected):
     column = Column("gene", np.dtype("i1"), categories=("a", "b", "c"), missing=-1)
-    rules = partials.rules_for([column], {"gene": mode})
+    rules = rules_for([column], {"gene": mode})
     codes = np.array([-1, -1, -1, 2, 2, 0, -1], "i1")
     table = partials.reduce(rules, np.array([[0]] * 6 + [[1]]), None, {"gene": codes})
     assert partials.finalise(rules, table)["gene"].tolist() == expected
 
 
 def test_a_sum_that_overflows_is_refused():
-    rules = partials.rules_for([Column("id", np.dtype("i8"))], {"id": "sum"})
+    rules = rules_for([Column("id", np.dtype("i8"))], {"id": "sum"})
     table = partials.reduce(rules, np.zeros((2, 1), "i8"), None, {"id": np.full(2, 2**62)})
     with pytest.raises(OptionError, match="overflows"):
         partials.finalise(rules, table)

@@ -47,15 +47,15 @@ def make(seed, rows, ndim, kind, step=0.0, narrow=False):
 def runs_of(table, form, affine, shape):
     starts, cells = np.empty(len(table), "i8"), np.empty((len(table), len(shape)), "i8")
     extremes = np.empty((2, len(shape)), "i8")
-    found = records.cell_runs(table.view("u1"), form, affine, shape, starts, cells, extremes)
+    found = records.patch_runs(table.view("u1"), form, affine, shape, starts, cells, extremes)
     return starts[:found], cells[:found], extremes.view("f8")
 
 
 @given(**CASES, side=st.sampled_from([0.07, 2.0, 1e6]))
-def test_cell_runs_and_bounds(seed, rows, ndim, kind, side):
+def test_patch_runs_and_bounds(seed, rows, ndim, kind, side):
     table, form, affine, positions = make(seed, rows, ndim, kind)
     starts, cells, bounds = runs_of(table, form, affine, np.full(ndim, side))
-    expected = twins.cell_runs(positions, side)
+    expected = twins.patch_runs(positions, side)
     assert_array_equal(starts, expected[0])
     assert_array_equal(cells, expected[1])
     if rows:

@@ -5,7 +5,7 @@ import pytest
 import zvnumba as zn
 from tests.support.interruptions import watched, write_scan
 from tests.support.points import contents
-from zvnumba.engine import sizing
+from zvnumba.engine.plan import estimates, slabs
 
 # This budget holds no slab in memory. The first step merges too little and is taken back.
 OPTIONS = {
@@ -21,8 +21,8 @@ OPTIONS = {
 @pytest.fixture(scope="module", autouse=True)
 def small_tasks():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sizing, "TASK_POINTS", 20_000)
-        patch.setattr(sizing, "_LEAST_SLAB_BYTES", 30_000)
+        patch.setattr(estimates, "TASK_POINTS", 20_000)
+        patch.setattr(slabs, "_LEAST_SLAB_BYTES", 30_000)
         yield
 
 

@@ -15,7 +15,7 @@ from tests.support.points import contents
 PAUSING = """
 import sys
 from zvnumba.cli.app import main
-from zvnumba.engine.exchange import Exchange
+from zvnumba.engine.runtime.exchange import Exchange
 
 send = Exchange.send
 

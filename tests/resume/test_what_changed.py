@@ -10,7 +10,7 @@ import pytest
 import zvnumba as zn
 from tests.support.interruptions import interrupt, watched, write_scan
 from tests.support.points import contents, terrain
-from zvnumba.engine.exchange import Exchange
+from zvnumba.engine.runtime.exchange import Exchange
 
 RESUMING = "Resuming the unfinished job."
 STARTING_OVER = "The unfinished job here had other inputs or options: starting over."

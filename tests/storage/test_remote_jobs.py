@@ -103,7 +103,7 @@ def test_an_overwrite_that_is_refused_part_way_resumes(s3, folder, tmp_path, ref
 
 
 def test_a_second_job_on_one_prefix_is_refused(s3, folder, monkeypatch):
-    from zvnumba.engine.staging import Claim
+    from zvnumba.engine.runtime.staging import Claim
 
     def build():
         return zn.build(folder / "a.las", f"{s3.bucket}/s", storage_options=s3.options, **OPTIONS)

@@ -13,21 +13,23 @@ import pytest
 
 import zvnumba as zn
 from tests.support.points import terrain
-from zvnumba.engine.job import Job
 from zvnumba.store.backends import local
 from zvnumba.store.backends.failures import failure
 from zvnumba.store.backends.local import LocalBackend
+from zvnumba.tasks import threads
 
 
 class Killed(BaseException):
     """Stands for `kill -9`: from here on the job changes nothing, its clean-up included."""
 
 
+UNJOURNALLED = ("sampling", "reading", "sorting", "locating")
+"""Passes over an input, or over the arrays of the driver, which a resumed job repeats."""
 STOPS = {"ctrl-c": KeyboardInterrupt, "kill": Killed, "full disk": zn.ResourceError}
 
 
 class Watch:
-    """`changes` are (action, path); `tasks` counts the finished tasks by phase and number."""
+    """`changes` are (action, path); `tasks` counts the finished tasks by stage and number."""
 
     def __init__(self, how, when):
         self.changes, self.tasks, self.stopped = [], Counter(), False
@@ -49,7 +51,7 @@ class Watch:
 @contextmanager
 def watched(how=None, when=lambda number, action, path: False):
     """Yield the `Watch` of the jobs run inside. A write that is stopped is left half done."""
-    watch, write, phase = Watch(how, when), local._write, Job.phase
+    watch, write, execute = Watch(how, when), local._write, threads.execute
 
     def torn_write(path, mode, parts, name):
         dead = watch.stopped and how == "kill"
@@ -75,17 +77,15 @@ def watched(how=None, when=lambda number, action, path: False):
 
         return change
 
-    def counted_phase(job, name, label, function, items, **options):
-        def task(numbered):
-            result = function(numbered[1])
-            watch.tasks[name, numbered[0]] += 1
-            return result
-
-        return phase(job, name, label, task, list(enumerate(items)), **options)
+    def counted(function, call):
+        outcome = execute(function, call)
+        if call.task.stage not in UNJOURNALLED:
+            watch.tasks[call.task] += 1
+        return outcome
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(local, "_write", torn_write)
-        patch.setattr(Job, "phase", counted_phase)
+        patch.setattr(threads, "execute", counted)
         for action in ("delete", "move"):
             patch.setattr(LocalBackend, action, guarded(action))
         yield watch

@@ -3,7 +3,7 @@
 import numpy as np
 
 
-def cell_runs(positions, shape):
+def patch_runs(positions, shape):
     cells = np.floor(positions.astype("f8") / shape).astype("i8")
     first = np.flatnonzero(np.r_[True, (cells[1:] != cells[:-1]).any(axis=1)][: len(cells)])
     return first, cells[first]

@@ -11,7 +11,7 @@ import pytest
 import zvnumba as zn
 from tests.support.geometry_model import random_shape
 from zvnumba.engine import forecast
-from zvnumba.tasks import Runner
+from zvnumba.engine.runtime.executor import Executor
 
 OPTIONS = {"chunk_shape": 8, "bin_shape": 1, "ratios": [1, 2, 4], "sparsity": [1, 1, 0.5]}
 OPTIONS |= {"sparsity_strategy": "length", "cross_level": "explicit"}
@@ -40,21 +40,22 @@ def rough(kind):
 def test_bytes_depend_on_neither_workers_memory_nor_interruptions(
     tmp_path, monkeypatch, kind, options
 ):
-    shape, options, run = rough(kind), OPTIONS | options, Runner.map
+    shape, options, run = rough(kind), OPTIONS | options, Executor.run
     shape.write(tmp_path / "a/s", workers=1, memory="2GiB", **options)
     calls, stops = count(), iter(range(5, 10_000, 3))
 
-    def fragile(self, label, function, items, **settings):
-        if "done" in settings and label != "Reading":  # These tasks could run on a cluster.
-            function, items = pickle.loads(pickle.dumps((function, items)))
+    def fragile(self, stages, **settings):
+        pending = any(task not in self.finished for stage in stages for task in stage.ids)
+        if pending and stages[0].label != "Reading":  # These tasks could run on a cluster.
+            stages = pickle.loads(pickle.dumps(stages))
             if next(calls) == fragile.stop:
                 fragile.stop = next(stops)
                 raise KeyboardInterrupt
-        return run(self, label, function, items, **settings)
+        return run(self, stages, **settings)
 
     fragile.stop, interruptions = 2, 0
-    monkeypatch.setattr(Runner, "map", fragile)
-    monkeypatch.setattr("zvnumba.engine.topology.links._SLAB_LINKS", 50)
+    monkeypatch.setattr(Executor, "run", fragile)
+    monkeypatch.setattr("zvnumba.engine.objects.links._SLAB_LINKS", 50)
     while True:
         try:
             shape.write(tmp_path / "b/s", workers=3, memory="64MiB", **options)

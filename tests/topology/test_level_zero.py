@@ -117,7 +117,7 @@ def test_link_attributes_aggregate_as_asked(tmp_path):
 
 @pytest.mark.parametrize("version", ["0.7", "0.9"])
 def test_many_objects_span_several_blocks_of_the_index(tmp_path, monkeypatch, version):
-    monkeypatch.setattr("zvnumba.engine.topology.index._BAND_REFERENCES", 20_000)
+    monkeypatch.setattr("zvnumba.engine.objects.index._TASK_REFERENCES", 20_000)
     rng = np.random.default_rng(0)
     ids, ends = np.sort(rng.choice(90_000, 40_000, False)), rng.integers(0, 32, (40_000, 2, 2))
     options = {"chunk_shape": 16, "bin_shape": 1, "ratios": [1], "format_version": version}

@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 from zvnumba.api.handle import Store, backend_of, writable_backend
 from zvnumba.api.options import BuildOptions, WriteOptions, checked
 from zvnumba.engine import build as engine
-from zvnumba.engine import cluster, staging
-from zvnumba.engine.forecast import LevelSummary, Plan, forecast
-from zvnumba.engine.job import Job
-from zvnumba.engine.session import open_session, rehearsal, scratch_place
+from zvnumba.engine.forecast import forecast_build
+from zvnumba.engine.plan.plan import LevelSummary, Plan
+from zvnumba.engine.runtime import staging, workers
+from zvnumba.engine.runtime.job import InputContext, Job
+from zvnumba.engine.runtime.session import open_session, rehearsal, scratch_place
 from zvnumba.errors import OptionError
 from zvnumba.inputs.opening import open_inputs
 from zvnumba.inputs.source import Context, Source
@@ -56,20 +57,20 @@ def build(inputs: Any, store: Any, **options: Unpack[BuildOptions]) -> BuildResu
     def open_source(job: Job) -> Source:
         source = open_inputs(
             inputs,
-            job,
+            InputContext(job),
             attributes=settings.attributes,
             edges=options.get("edges"),
             open_store=_regrid,
         )
-        cluster.check_source(job.runner, source)
+        workers.check_source(job.executor.runner, source)
         return source
 
     if options.get("dry_run"):
         staging.check_replaceable(backend, settings.overwrite)
         with rehearsal(settings, progress) as job:
             source = open_source(job)
-            scratch = scratch_place(backend, settings, job.runner.client is not None)
-            levels, plan = forecast(job, source, backend, scratch)
+            scratch = scratch_place(backend, settings, job.executor.on_cluster)
+            levels, plan = forecast_build(job, source, backend, scratch)
         seconds = time.monotonic() - began
         return BuildResult(
             backend.url, source.schema.geometry, levels, tuple(job.notes), seconds, plan

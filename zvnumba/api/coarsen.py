@@ -8,8 +8,9 @@ from zvnumba.api.build import BuildResult, describe
 from zvnumba.api.handle import writable_backend
 from zvnumba.api.options import JobOptions, PyramidOptions, checked
 from zvnumba.engine import coarsen
+from zvnumba.engine.forecast import forecast_coarsen
 from zvnumba.engine.options import Options
-from zvnumba.engine.session import open_session
+from zvnumba.engine.runtime.session import open_session, rehearsal, scratch_place
 from zvnumba.errors import OptionError
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.read.reader import StoreReader
@@ -19,10 +20,14 @@ from zvnumba.tasks import Progress
 def build_pyramid(store: Any, **options: Unpack[PyramidOptions]) -> BuildResult:
     """Replace all coarse levels of `store` with ones made from its level 0, which stays as it is.
 
-    The store is valid throughout, and calling again resumes an interrupted run.
+    The store is valid throughout, and calling again resumes an interrupted run. With `dry_run`,
+    nothing is written, and the result has the expected levels and the plan.
     """
     settings, progress = checked(PyramidOptions, options)
-    return _run(writable_backend(store, settings.storage_options), settings, progress, None)
+    backend = writable_backend(store, settings.storage_options)
+    if options.get("dry_run"):
+        return _dry_run(backend, settings, progress)
+    return _run(backend, settings, progress, None)
 
 
 def coarsen_level(
@@ -50,10 +55,10 @@ def coarsen_level(
         raise OptionError(f"target_level {target} must be above source_level {source_level}.")
     known = target in reader.level_indices
     ratio: Any = bin_ratio
-    if ratio is None:
-        ratio = [
-            r * (2 - known) for r in reader.level(target if known else source_level).meta.bin_ratio
-        ]
+    if ratio is None and known:
+        ratio = reader.level(target).meta.bin_ratio
+    elif ratio is None:
+        ratio = [2 * each for each in reader.level(source_level).meta.bin_ratio]
     elif isinstance(ratio, Sized) and len(ratio) != reader.root.ndim:
         raise OptionError(f"bin_ratio has {len(ratio)} numbers for {reader.root.ndim} axes.")
     if object_sparsity is None:
@@ -65,6 +70,15 @@ def coarsen_level(
     return _run(
         backend, *checked(JobOptions, options, ratios=[ratio], sparsity=object_sparsity), target
     )
+
+
+def _dry_run(backend: Backend, options: Options, progress: Progress) -> BuildResult:
+    began, reader = time.monotonic(), StoreReader(backend)
+    with rehearsal(options, progress) as job:
+        scratch = scratch_place(backend, options, job.executor.on_cluster)
+        levels, plan = forecast_coarsen(job, reader, scratch)
+    seconds = time.monotonic() - began
+    return BuildResult(backend.url, reader.root.geometry, levels, tuple(job.notes), seconds, plan)
 
 
 def _run(backend: Backend, options: Options, progress: Progress, only: int | None) -> BuildResult:

@@ -5,9 +5,9 @@ from collections.abc import Sequence, Sized
 from math import isclose
 
 from zvnumba.api.handle import StoreLike, open_reader, writable_backend
-from zvnumba.engine import shells
-from zvnumba.engine.forecast import LevelSummary
+from zvnumba.engine import edit_levels
 from zvnumba.engine.options import parse
+from zvnumba.engine.plan.plan import LevelSummary
 from zvnumba.errors import OptionError
 from zvnumba.store.read.reader import StoreReader
 
@@ -39,7 +39,7 @@ def add_resolution_level(
     ndim = StoreReader(backend).root.ndim
     if isinstance(bin_ratio, Sized) and len(bin_ratio) != ndim:
         raise OptionError(f"bin_ratio has {len(bin_ratio)} numbers for {ndim} axes.")
-    level = shells.add(backend, index, parse(ratios=[bin_ratio], sparsity=object_sparsity))
+    level = edit_levels.add(backend, index, parse(ratios=[bin_ratio], sparsity=object_sparsity))
     size = sum(size for _, size in backend.walk(str(index)))
     return LevelSummary(index, 0, 0, level.bin_shape, level.chunk_shape, size)
 
@@ -48,7 +48,7 @@ def remove_resolution_level(store: StoreLike, level_index: int) -> None:
     """Delete a coarse level and the links that lead to it. Other levels keep their numbers."""
     backend, index = writable_backend(store), _coarse_index(level_index, "removed")
     StoreReader(backend)  # What is no store is refused before a lock is put into it.
-    shells.remove(backend, index)
+    edit_levels.remove(backend, index)
 
 
 def _coarse_index(value: int, verb: str) -> int:

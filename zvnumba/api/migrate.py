@@ -8,8 +8,8 @@ from zvnumba.api.build import BuildResult, describe
 from zvnumba.api.handle import StoreLike, backend_of, writable_backend
 from zvnumba.api.options import checked
 from zvnumba.engine import migrate as engine
-from zvnumba.engine import staging
-from zvnumba.engine.session import open_session
+from zvnumba.engine.runtime import staging
+from zvnumba.engine.runtime.session import open_session
 from zvnumba.store.read.reader import StoreReader
 
 

@@ -31,6 +31,7 @@ class PyramidOptions(JobOptions, total=False):
     sparsity: float | Sequence[float] | None
     cross_level: str | None
     cross_level_depth: int | None
+    dry_run: bool
 
 
 class WriteOptions(PyramidOptions, total=False):
@@ -40,7 +41,6 @@ class WriteOptions(PyramidOptions, total=False):
     compact: bool
     draco: bool | int | None
     format_version: str | None
-    dry_run: bool
     overwrite: bool
 
 

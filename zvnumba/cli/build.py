@@ -24,8 +24,9 @@ _SHAPE = "One number or X,Y,Z. Default: chosen from the data."
 @writing.bare("--draco", "[BITS]", "Compress a mesh with Draco, with loss. Default: 14 bits.")
 @writing.format_version
 @writing.job
-@common.flag("--dry-run", "Print the plan; write nothing.")
+@writing.dry_run
 @common.overwrite
+@common.verbose
 @common.as_json
 def command(inputs: tuple[str, ...], output: str, as_json: bool, **options: Any) -> None:
     """Write inputs as a store: all of the data at level 0, and a pyramid above it.

@@ -14,6 +14,8 @@ from zvnumba.errors import ZVError
 @click.argument("stores", metavar="STORE...", nargs=-1, required=True)
 @writing.pyramid
 @writing.job
+@writing.dry_run
+@common.verbose
 @common.as_json
 def command(stores: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Replace the coarse levels of each store with new ones. Level 0 stays as it is.
@@ -40,5 +42,6 @@ def command(stores: tuple[str, ...], as_json: bool, **options: Any) -> None:
     if as_json:
         print(json.dumps({"ok": not failed, "stores": reports}))
     elif len(stores) > 1:
-        print(f"{len(stores) - failed} of {len(stores)} stores coarsened, {failed} failed.")
+        outcome = "planned" if options["dry_run"] else "coarsened"
+        print(f"{len(stores) - failed} of {len(stores)} stores {outcome}, {failed} failed.")
     sys.exit(1 if failed else 0)

@@ -1,6 +1,8 @@
 """Options and output that every command shares."""
 
 import json
+import logging
+from functools import partial
 from typing import Any
 
 import click
@@ -30,6 +32,25 @@ def _box(text: str) -> tuple[list[float], list[float]]:
     return values[: len(values) // 2], values[len(values) // 2 :]
 
 
+def _log_to_stderr(context: click.Context, _: click.Parameter, wanted: bool) -> None:
+    if not wanted:
+        return
+    logger, handler = logging.getLogger("zvnumba"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+    context.call_on_close(partial(logger.removeHandler, handler))
+    context.call_on_close(partial(logger.setLevel, logger.level))
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+
+
+verbose = click.option(
+    "--verbose",
+    "-v",
+    is_flag=True,
+    expose_value=False,
+    callback=_log_to_stderr,
+    help="Log the plan, each stage's time and retries on stderr.",
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object on stdout.")
 overwrite = flag("--overwrite", "Replace an existing output.")
 workers = option("--workers", "N", "Threads to use. Default: all cores.", type=int)

@@ -10,6 +10,7 @@ from zvnumba.cli import common
 
 @click.command()
 @click.argument("folder", type=Path, default="demo")
+@common.verbose
 @common.as_json
 def command(folder: Path, as_json: bool) -> None:
     """Make a small scan in FOLDER, build it, describe the store and draw it."""

@@ -25,6 +25,7 @@ def _ids(text: str) -> list[int]:
 @common.option("--groups", "A,B", "Only these groups, by name or number.", type=common.names)
 @common.flag("--whole", "All of each object that has a vertex in the box.")
 @common.overwrite
+@common.verbose
 @common.as_json
 def command(store: str, output: str, as_json: bool, **options: Any) -> None:
     """Write a level of a store, or a part of it, as a file."""

@@ -7,6 +7,7 @@ from zvnumba.cli import common
 
 @click.command()
 @click.argument("store")
+@common.verbose
 @common.as_json
 def command(store: str, as_json: bool) -> None:
     """Show a store's geometry, bounds, attributes and levels."""

@@ -14,6 +14,7 @@ from zvnumba.cli import common, writing
 @common.option("--object-index", "FORM", "standard (default), packed (0.7 only) or identity.")
 @writing.job
 @common.overwrite
+@common.verbose
 @common.as_json
 def command(store: str, output: str, as_json: bool, **options: Any) -> None:
     """Copy a store into another format generation, with all its levels and attributes.

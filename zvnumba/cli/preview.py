@@ -21,6 +21,7 @@ _COLORS = "color, height, class, object, direction, plain, or an attribute's nam
 @common.option("--size", "PIXELS", "The drawing's longer side. Default: 1200.", default=1200)
 @common.flag("--sheet", "Draw all levels side by side.")
 @common.overwrite
+@common.verbose
 @common.as_json
 def command(store: str, output: str, as_json: bool, **options: Any) -> None:
     """Draw a store as a picture, to check it by eye."""

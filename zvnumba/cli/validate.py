@@ -17,6 +17,7 @@ _LEVELS = "1 structure, 2 metadata, 3 data (default), 4 geometry, 5 pyramid."
 @common.flag("--strict", "Make errors of the softened rules.")
 @common.workers
 @common.scheduler
+@common.verbose
 @common.as_json
 def command(store: str, level: int, strict: bool, as_json: bool, **options: Any) -> None:
     """Check a store against the format. Exits with 1 if any check gives an error."""

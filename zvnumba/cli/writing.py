@@ -27,6 +27,7 @@ def _together(*options: Any) -> Any:
 
 
 format_version = option("--format-version", "VERSION", "0.7, 0.9 (default) or 0.10.")
+dry_run = common.flag("--dry-run", "Print the plan; write nothing.")
 pyramid = _together(
     option("--levels", "N", "Coarse levels to make. Default: until one has 20,000 vertices."),
     option("--ratios", "1,2,4", "Each coarse level's bin in base bins; 1x2x2 is anisotropic."),
@@ -62,8 +63,11 @@ def as_text(result: "BuildResult") -> str:
     rows = [("level", "vertices", "chunks", "bin", "chunk", "size")]
     rows += [
         (
-            *(str(level.index), f"{level.vertex_count:,}", f"{level.chunk_count:,}"),
-            *(_shape(level.bin_shape), _shape(level.chunk_shape)),
+            str(level.index),
+            f"{level.vertex_count:,}",
+            f"{level.chunk_count:,}",
+            _shape(level.bin_shape),
+            _shape(level.chunk_shape),
             describe_bytes(level.stored_bytes),
         )
         for level in result.levels
@@ -79,7 +83,9 @@ def as_text(result: "BuildResult") -> str:
         f"scratch {describe_bytes(plan.scratch_bytes)}, output {describe_bytes(plan.store_bytes)}"
     )
     closing = "These are estimates from a part of the input. Nothing was written."
-    return "\n".join([f"Plan for {result.store}: {what}", *table, needs, closing])
+    return "\n".join(
+        [f"Plan for {result.store}: {what}", *table, *map(str, plan.stages), needs, closing]
+    )
 
 
 def _shape(shape: Sequence[float]) -> str:

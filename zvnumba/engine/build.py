@@ -1,24 +1,25 @@
-"""Build a store from a source: plan, scatter, write, merge, publish."""
+"""Build a store from a source: survey it, choose the grid, write level 0, merge, publish."""
 
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+import numpy as np
 
-from zvnumba.engine import levels, sizing
-from zvnumba.engine.exchange import Route
-from zvnumba.engine.outline import Outline
-from zvnumba.engine.pyramid import Pyramid
-from zvnumba.engine.scatter import Scattered, rows_of
-from zvnumba.engine.seam import PyramidRequest
-from zvnumba.engine.session import Session
-from zvnumba.engine.steps import Grid
-from zvnumba.engine.tables import Table
-from zvnumba.engine.target import Target, root_bytes
-from zvnumba.engine.write import WriteChunks, vertex_arrays
+from zvnumba.engine.level0 import chunks
+from zvnumba.engine.level0.points import WritePoints
+from zvnumba.engine.objects.level0 import SourceObjects
+from zvnumba.engine.plan.layout import Layout, choose_layout, plan_before_grid
+from zvnumba.engine.plan.plan import Stages
+from zvnumba.engine.plan.schedule import schedule_for
+from zvnumba.engine.plan.slabs import cut_slabs
+from zvnumba.engine.plan.survey import Survey, take_survey
+from zvnumba.engine.pyramid.cross_level import link_levels
+from zvnumba.engine.pyramid.driver import build_levels, describe_pyramid, note_shortfall
+from zvnumba.engine.pyramid.objects import ObjectLevels, PyramidRequest
+from zvnumba.engine.pyramid.point_chunks import StepReport
+from zvnumba.engine.pyramid.points import PointLevels, Senders
+from zvnumba.engine.runtime.job import Job
+from zvnumba.engine.runtime.session import Session
+from zvnumba.engine.runtime.target import Target, root_bytes
 from zvnumba.errors import InputError
-from zvnumba.format import arrays
-from zvnumba.format.metadata import Level, chunk_key
-from zvnumba.format.schema import Chunk
+from zvnumba.format.metadata import Level
 from zvnumba.inputs.source import Source
 from zvnumba.store.read.reader import StoreReader
 
@@ -28,105 +29,94 @@ def build(session: Session, source: Source, fingerprint: str) -> None:
 
     Its `fingerprint` must be the same at the end.
     """
-    job, claim = session.job, session.claim
-    outline = Outline(job, source)
-    cuts = outline.sizing.slab_rows(job)
-    if not session.resumed:
-        outline.sizing.check_disk(claim.store, job.folder, outline.sizing.slabs(job, *cuts))
-    # A resumed job keeps its cuts, whatever its memory and workers.
-    slabs = outline.sizing.slabs(job, *job.once("slabs", lambda: cuts))
-    scattered, grid, density = outline.scatter(slabs)
-    outline.note_rounding(scattered.bounds)
-    target = Target(claim.target, outline.root(grid, scattered.bounds), outline.encoding)
-    made = _Writing(outline, scattered, target, grid, density).run()
+    job, options = session.job, session.job.options
+    survey = take_survey(job, source)
+    write_levels = _build_objects if source.schema.has_objects else _build_points
+    target, base, coarse = write_levels(session, survey)
+    if coarse and options.cross_level != "none":
+        link_levels(job, _request(job, target), coarse)
+    note_shortfall(job, coarse)
     if source.fingerprint() != fingerprint:
         raise InputError(f"{source.name} changed while it was being read.")
-    options = job.options
-    root = levels.describe_pyramid(
-        target.root, made[1:], options.cross_level, options.cross_level_depth
+    root = describe_pyramid(target.root, coarse, options.cross_level, options.cross_level_depth)
+    session.claim.publish(root_bytes(session.claim.work, root, [base, *coarse]))
+
+
+def _build_points(session: Session, survey: Survey) -> tuple[Target, Level, list[Level]]:
+    job, schema = session.job, survey.records.schema
+    layout = _lay_out(session, survey)
+    target = Target(session.claim.target, layout.root(job), survey.encoding)
+    write, merges, pyramid = plan_points(job, layout, target)
+    session.check_disk([write, *merges])
+    chunks.run_writing(job, layout, write, merges)
+    writer = target.writer(0, layout.grid.chunk_shape)
+    base = chunks.finish_arrays(layout, writer, chunks.vertex_arrays(schema))
+    writer.finish(base)
+    schedule = schedule_for(job.options, target.root)
+    return target, base, build_levels(job, schedule, pyramid, base.vertex_count)
+
+
+def _build_objects(session: Session, survey: Survey) -> tuple[Target, Level, list[Level]]:
+    job = session.job
+    objects = SourceObjects(job, survey.records)
+    layout = _lay_out(session, survey)
+    target = Target(session.claim.target, layout.root(job, objects.convention), survey.encoding)
+    write = objects.write_stage(layout, target)
+    session.check_disk([write])
+    chunks.run_writing(job, layout, write)
+    base = objects.finish(layout, target, job.executor.results(write))
+    request = _request(job, target)
+    coarse = build_levels(job, request.schedule, ObjectLevels(job, request), base.vertex_count)
+    return target, base, coarse
+
+
+def plan_points(
+    job: Job, layout: Layout, target: Target
+) -> tuple[chunks.WriteStage[StepReport], Stages, PointLevels]:
+    """Return the stage that writes level 0, those that share its graph, and the rule of levels."""
+    survey, count = layout.survey, int(layout.occupied.counts.sum())
+    records, schedule = survey.records, schedule_for(job.options, target.root)
+    expected = schedule.of_surface(count / layout.density)
+    pyramid = PointLevels(
+        job, target, schedule, records.schema, survey.rules, count, expected, survey.expected.stored
     )
-    claim.publish(root_bytes(claim.work, root, made))
+    first_step = pyramid.first_step() if schedule.steps and schedule.continues(0, count) else None
+    writer = target.writer(0, layout.grid.chunk_shape)
+    task = WritePoints(records, layout.grid, writer, job.exchange, first_step)
+    write = chunks.write_stage(job, layout, writer, task)
+    if first_step is None:
+        return write, [], pyramid
+    keys = [[own.chunk for own in task.work] for task in write.tasks]
+    counts = [[own.count for own in task.work] for task in write.tasks]
+    return write, pyramid.plan(Senders.of(write, keys, counts), first_step.inline), pyramid
 
 
-@dataclass
-class _Writing:
-    outline: Outline
-    scattered: Scattered
-    target: Target
-    grid: Grid
-    density: float
+def _lay_out(session: Session, survey: Survey) -> Layout:
+    job = session.job
+    slabs = cut_slabs(job, survey.expected)
+    session.check_disk(plan_before_grid(job, survey, slabs))
+    # A resumed job keeps its slabs, whatever its memory and workers.
+    layout = choose_layout(job, survey, job.executor.once("slabs", lambda: slabs))
+    _note_rounding(job, layout)
+    return layout
 
-    def run(self) -> list[Level]:
-        """Write all levels; return them, level 0 first."""
-        outline, target, grid = self.outline, self.target, self.grid
-        job, records, objects = outline.job, outline.records, outline.objects
-        total, schedule = records.source.count, levels.schedule(job.options, target.root)
-        coarsens = bool(schedule.steps) and schedule.continues(0, total)
-        writer = target.writer(0, grid.chunk_shape)
-        task: Any = WriteChunks(records, grid, writer, job.exchange)
-        pyramid = Pyramid(target, schedule, records.schema, outline.rules)
-        if objects:
-            task = replace(task, hook=objects.hook, skip_vertices=objects.writes_vertices)
-        elif coarsens:
-            task = pyramid.first_pass(job.exchange, partial(task.reduce, outline.rules))
-        counts, sent = self._write(task)
-        chunks = list(counts)
-        own = vertex_arrays(records.schema)[bool(objects and objects.writes_vertices) :]
-        for array in (*own, arrays.vertex_fragments()):
-            writer.finish_array(array, chunks)
-        level = Level(
-            *(0, total, (1.0,) * len(grid.bins), grid.bin_shape, grid.chunk_shape),
-            chunk_count=len(chunks),
-            fragments_tile=True,
-            own={"fullest_chunk": max(counts.values())},
+
+def _request(job: Job, target: Target) -> PyramidRequest:
+    stored = StoreReader(target.backend, root=target.root).level(0)
+    return PyramidRequest(stored, target, schedule_for(job.options, target.root))
+
+
+def _note_rounding(job: Job, layout: Layout) -> None:
+    records = layout.survey.records
+    given, stored = records.source.schema.dtype, records.schema.dtype
+    if job.options.compact:
+        error = records.form.affine[2].max() / 2
+        job.note(
+            f"--compact moves positions by up to {error:.2g}. "
+            "Export to LAS recovers the source's integers exactly."
         )
-        if objects:
-            level = objects.finish(job, target, chunks, sent, level)
-        writer.finish(level)
-        coarse: list[Level] = []
-        if coarsens and not objects:
-            coarse = pyramid.finish(job, task, sent, total)
-        if coarsens and (objects or job.options.cross_level != "none"):
-            stored = StoreReader(target.backend, root=target.root).level(0)
-            request = PyramidRequest(stored, target, schedule)
-            if objects:
-                coarse = levels.topology().build_levels(job, request)
-            if coarse and job.options.cross_level != "none":
-                levels.topology().link_levels(job, request, coarse)
-        levels.note_shortfall(job, coarse)
-        return [level, *coarse]
-
-    def _write(self, task: Any) -> tuple[dict[Chunk, int], list[Table]]:
-        """Run the write phase; return each chunk's vertex count and the tasks' results."""
-        job, scattered = self.outline.job, self.scattered
-        routes = scattered.chunks(self.grid.chunk_shape)
-        counts = {chunk: rows_of(route) for chunk, route in routes.items()}
-        chunks, writer = list(counts), self.target.writer(0, self.grid.chunk_shape)
-        groups = self.target.tasks(writer, chunks, list(counts.values()), sizing.TASK_POINTS)
-        tasks = [[chunks[number] for number in group] for group in groups]
-        weights = [sum(counts[chunk] for chunk in own) for own in tasks]
-        need = self._check(counts, max(weights))
-        routes = self._mend(routes, tasks)
-        items = [(f"write/{n}", [(c, routes[c]) for c in own]) for n, own in enumerate(tasks)]
-        sent = job.phase("write", "Writing", task, items, weights=weights, task_bytes=need)
-        job.exchange.drop(scattered.name)
-        return counts, sent
-
-    def _check(self, counts: dict[Chunk, int], largest_task: int) -> int:
-        """Return the memory that a write task needs, or refuse."""
-        size, fullest = self.outline.sizing, max(counts, key=counts.__getitem__)
-        need = size.chunk_bytes(counts[fullest], self.grid.bin_count, self.density)
-        size.check_chunk(self.outline.job, f"Chunk {chunk_key(fullest)}", counts[fullest], need)
-        if size.encoding.shard:
-            need += int(1.5 * size.stored * largest_task)
-            self.outline.job.require("The fullest shard", need, "choose a smaller --shard")
-        return need
-
-    def _mend(self, routes: dict[Chunk, Route], tasks: list[list[Chunk]]) -> dict[Chunk, Route]:
-        """Sort again the slabs that were lost with an interrupted job and are still needed."""
-        job = self.outline.job
-        pending = [own for number, own in enumerate(tasks) if job.result("write", number) is None]
-        needed = {file for own in pending for chunk in own for file in set(routes[chunk].files)}
-        if self.scattered.run(needed=needed):
-            return self.scattered.chunks(self.grid.chunk_shape)
-        return routes
+    elif stored.kind == "f" and not np.can_cast(given, stored):
+        error = np.spacing(np.abs(layout.bounds).max().astype(stored)) / 2
+        job.note(f"--dtype {stored} moves positions by up to {error:.2g}.")
+    elif stored.kind != "f" and given.kind == "f":
+        job.note(f"--dtype {stored} rounds positions to whole numbers.")

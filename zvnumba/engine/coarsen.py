@@ -3,28 +3,25 @@
 They are written beside the store and swapped in when complete, so the store is valid throughout.
 """
 
-from collections.abc import Collection, Generator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from hashlib import sha256
 
 import numpy as np
 
-from zvnumba.engine import levels, partials, sizing, steps
-from zvnumba.engine.job import Job
 from zvnumba.engine.options import Options, per_axis
-from zvnumba.engine.partials import Rule
-from zvnumba.engine.pyramid import Pyramid
-from zvnumba.engine.records import bin_numbers
-from zvnumba.engine.seam import PyramidRequest
-from zvnumba.engine.session import Session
-from zvnumba.engine.tables import Table
-from zvnumba.engine.target import Target, root_bytes
-from zvnumba.engine.write import reduce_bins, sort_by_bin
-from zvnumba.errors import OptionError, StoreError
+from zvnumba.engine.plan.schedule import check_pyramid_options, schedule_for
+from zvnumba.engine.plan.steps import Ratio
+from zvnumba.engine.pyramid.cross_level import link_levels
+from zvnumba.engine.pyramid.driver import LevelRule, build_levels, describe_pyramid, note_shortfall
+from zvnumba.engine.pyramid.objects import ObjectLevels, PyramidRequest
+from zvnumba.engine.pyramid.stored_points import plan_stored_points
+from zvnumba.engine.runtime.job import Job
+from zvnumba.engine.runtime.session import Session
+from zvnumba.engine.runtime.target import Target, root_bytes
+from zvnumba.errors import OptionError
 from zvnumba.format.manifests import BLOCK
-from zvnumba.format.metadata import Level, Root, chunk_key
-from zvnumba.format.schema import Chunk
-from zvnumba.model import Batch
+from zvnumba.format.metadata import Level
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.read.reader import LevelReader, StoreReader
 from zvnumba.store.zarr_v3 import nodes
@@ -32,7 +29,6 @@ from zvnumba.store.zarr_v3.codecs import Encoding
 
 _COARSEST_USEFUL = 128
 """Level-0 vertices per base bin beyond which the first coarse level shows too little."""
-_MOST_LISTED_BINS = 1 << 22
 _LINK_FOLDERS = ("links", "cross_chunk_links")
 
 
@@ -44,28 +40,47 @@ def fingerprint(store: Backend) -> str:
 
 def coarsen(session: Session, store: StoreReader, only: int | None) -> None:
     """Replace all coarse levels, or the `only` one."""
-    job, claim, base = session.job, session.claim, store.level(0)
-    options = job.options
-    levels.check(options, base.schema)
-    kept = [store.level(i).meta for i in store.level_indices if i == 0 or only not in (None, i)]
-    schedule = levels.schedule(options, store.root)
-    beside: list[LevelReader] = []
-    if only is not None:
-        check_place(store, kept, only, schedule.steps[0].ratio)
-        beside = neighbours(store, only)
-        _check_share(beside, only, max(options.sparsity or (1,)))
-    target = Target(claim.target, store.root, _encoding(options, base))
-    request = PyramidRequest(base, target, schedule, only or 1, beside)
-    made: list[Level] = []
-    if base.chunks and schedule.steps and schedule.continues(0, base.meta.vertex_count):
-        build = levels.topology().build_levels if base.schema.has_objects else _point_levels
-        made = build(job, request)
-    if made and options.cross_level != "none":
-        levels.topology().link_levels(job, request, made)
-    levels.note_shortfall(job, made)
-    if made and only is None and not schedule.named:
-        _note_coarse_base(job, store, base.meta.vertex_count / max(made[0].vertex_count, 1))
-    _publish(session, store, kept, made, only)
+    job = session.job
+    request = request_for(job.options, store, session.claim.target, only)
+    count, made = request.level0.meta.vertex_count, []
+    if request.makes_levels:
+        made = build_levels(job, request.schedule, _rule(session, request), count, request.first)
+    if made and job.options.cross_level != "none":
+        link_levels(job, request, made)
+    note_shortfall(job, made)
+    if made and only is None and not request.schedule.named:
+        _note_coarse_base(job, store, count / max(made[0].vertex_count, 1))
+    _publish(session, store, _staying(store, only), made, only)
+
+
+def request_for(
+    options: Options, store: StoreReader, place: Backend, only: int | None
+) -> PyramidRequest:
+    """Return the levels to make in `place`, or refuse options that do not suit the store."""
+    base = store.level(0)
+    check_pyramid_options(options, base.schema)
+    schedule = schedule_for(options, store.root)
+    target = Target(place, store.root, _encoding(options, base))
+    if only is None:
+        return PyramidRequest(base, target, schedule)
+    check_place(store, _staying(store, only), only, schedule.steps[0].ratio)
+    beside = neighbours(store, only)
+    _check_share(beside, only, max(options.sparsity or (1,)))
+    return PyramidRequest(base, target, schedule, only, beside)
+
+
+def _rule(session: Session, request: PyramidRequest) -> LevelRule:
+    if request.level0.schema.has_objects:
+        return ObjectLevels(session.job, request)
+    stages, pyramid = plan_stored_points(session.job, request)
+    session.check_disk(stages)
+    session.job.executor.run(stages)
+    return pyramid
+
+
+def _staying(store: StoreReader, only: int | None) -> list[Level]:
+    indices = [0] if only is None else [index for index in store.level_indices if index != only]
+    return [store.level(index).meta for index in indices]
 
 
 def neighbours(store: StoreReader, index: int) -> list[LevelReader]:
@@ -90,7 +105,7 @@ def share_of(level: LevelReader) -> float:
 def _check_share(beside: Sequence[LevelReader], index: int, share: float) -> None:
     for level in beside:
         theirs, number = share_of(level), level.meta.index
-        if share > theirs if number < index else share < theirs:
+        if (number < index and share > theirs) or (number > index and share < theirs):
             raise OptionError(
                 f"{level.backend.url}: object_sparsity cannot rise, but level {index} would have "
                 f"{share:g} and level {number} has {theirs:g}."
@@ -108,10 +123,13 @@ def _encoding(options: Options, base: LevelReader) -> Encoding:
     return replace(encoding, compressor=options.compressor or encoding.compressor, shard=shard)
 
 
-def check_place(store: StoreReader, kept: Sequence[Level], index: int, ratio: steps.Ratio) -> None:
+def check_place(store: StoreReader, kept: Sequence[Level], index: int, ratio: Ratio) -> None:
     for other in kept:
-        finer, coarser = (other.bin_ratio, ratio)[:: 1 if other.index < index else -1]
-        if np.less(coarser, finer).any():
+        if other.index < index:
+            decreases = np.less(ratio, other.bin_ratio).any()
+        else:
+            decreases = np.less(other.bin_ratio, ratio).any()
+        if decreases:
             raise OptionError(
                 f"{store.backend.url}: bin ratios cannot decrease, but level {index} would have "
                 f"{ratio} and level {other.index} has {other.bin_ratio}."
@@ -123,91 +141,6 @@ def _note_coarse_base(job: Job, store: StoreReader, merged: float) -> None:
         job.note(
             f"The base bin is too coarse for a useful pyramid: level 1 keeps 1 vertex in "
             f"{merged:,.0f}. `zvnumba build {store.backend.url} -o NEW` regrids the store."
-        )
-
-
-def _point_levels(job: Job, request: PyramidRequest) -> list[Level]:
-    base, target = request.level0, request.target
-    total, chunks = base.meta.vertex_count, base.chunks
-    counts = [base.count(chunk) for chunk in chunks]
-    grid = request.schedule.steps[0].base
-    rules = levels.point_rules(
-        job, base.schema, total, lambda name: base.attribute(name, chunks[0])
-    )
-    pyramid = Pyramid(target, request.schedule, base.schema, rules, request.first)
-    reducer = _ReduceChunks(base, grid, rules)
-    task = pyramid.first_pass(job.exchange, reducer, whole=base.meta.rank == base.root.ndim)
-    places = [chunk[-base.root.ndim :] for chunk in chunks]
-    writer = target.writer(request.first, grid.chunk_shape)
-    groups = target.tasks(writer, places, counts, sizing.TASK_POINTS)
-    items = [(f"reduce/{n}", [chunks[c] for c in group]) for n, group in enumerate(groups)]
-    need = reducer.bytes_for(max(counts))
-    job.require(
-        f"The fullest chunk of {base.backend.url} holds {max(counts):,} points and",
-        need,
-        "regrid the store with `zvnumba build STORE -o NEW`",
-    )
-    weights = [sum(counts[c] for c in group) for group in groups]
-    sent = job.phase("reduce", "Reading", task, items, weights=weights, task_bytes=need)
-    return pyramid.finish(job, task, sent, sum(counts))
-
-
-@dataclass(frozen=True)
-class _ReduceChunks:
-    """Yields the partials of stored chunks, summed in the order that `build` sums them."""
-
-    level: LevelReader
-    grid: steps.Grid
-    rules: tuple[Rule, ...]
-
-    def bytes_for(self, rows: int) -> int:
-        schema = self.level.schema
-        widths = [8 * schema.ndim, *(column.row_bytes for column in schema.columns)]
-        occupied = min(rows, self.grid.bin_count)
-        reduced = 4 * occupied * partials.row_bytes(self.rules, schema.ndim)
-        return rows * (sum(widths) + 2 * max(widths) + 12) + reduced
-
-    def __call__(self, chunks: Sequence[Chunk]) -> Generator[tuple[Chunk, Table], None, None]:
-        for chunk in chunks:
-            place, batch = chunk[-len(self.grid.bins) :], self._read(chunk)
-            if not len(batch.positions):
-                continue
-            if self.grid.bin_count > _MOST_LISTED_BINS:
-                yield place, self._reduce_sparse(chunk, batch)
-                continue
-            numbers = bin_numbers(batch.positions, self.grid, place)
-            if numbers is None:
-                raise self._misplaced(chunk)
-            order, starts = sort_by_bin(numbers, self.grid)
-            yield place, reduce_bins(self.rules, self.grid, place, order, starts, batch)
-
-    def _read(self, chunk: Chunk) -> Batch:
-        positions, attributes = self.level.positions(chunk, "positions"), {}
-        for number, rule in enumerate(self.rules):
-            name = rule.column.name
-            attributes[name] = self.level.attribute(name, chunk, f"attribute {number}")
-            if len(attributes[name]) != len(positions):
-                raise StoreError(
-                    f"{self.level.backend.url}: in chunk {chunk_key(chunk)} of level 0, {name} has "
-                    f"{len(attributes[name]):,} rows for {len(positions):,} vertices."
-                )
-        return Batch(positions, attributes)
-
-    def _reduce_sparse(self, chunk: Chunk, batch: Batch) -> Table:
-        """For grids with too many bins to count through."""
-        bins = np.array(self.grid.bins)
-        first = bins * chunk[-len(bins) :]
-        found = np.floor(batch.positions / np.array(self.grid.bin_shape))
-        if not ((found >= first - 1) & (found <= first + bins)).all():
-            raise self._misplaced(chunk)
-        keys = np.clip(found.astype(np.int64), first, first + bins - 1)
-        return partials.reduce(self.rules, keys, batch.positions, batch.attributes)
-
-    def _misplaced(self, chunk: Chunk) -> StoreError:
-        url = self.level.backend.url
-        return StoreError(
-            f"{url}: chunk {chunk_key(chunk)} of level 0 holds vertices that lie outside it. "
-            f"`zvnumba build {url} -o NEW` files them anew."
         )
 
 
@@ -223,9 +156,7 @@ def _publish(
     move = [*(str(level.index) for level in made), *_fresh_keys(claim.target, store.backend, drop)]
 
     def root(listed: list[Level], storage: str) -> bytes:
-        described: Root = levels.describe_pyramid(
-            store.root, listed[1:], storage, options.cross_level_depth
-        )
+        described = describe_pyramid(store.root, listed[1:], storage, options.cross_level_depth)
         return root_bytes(claim.work, described, listed)
 
     for level in kept:

@@ -5,25 +5,24 @@ anew, and the object index is written in the target's layout.
 """
 
 import os
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from hashlib import sha256
 
 import numpy as np
 
-from zvnumba.engine import sizing
-from zvnumba.engine.job import Job
 from zvnumba.engine.options import Options, per_axis
-from zvnumba.engine.session import Session
-from zvnumba.engine.tables import Table
-from zvnumba.engine.target import Target, root_bytes
+from zvnumba.engine.plan import estimates
+from zvnumba.engine.runtime.job import Job
+from zvnumba.engine.runtime.session import Session
+from zvnumba.engine.runtime.target import cut_by_shard, root_bytes
 from zvnumba.errors import OptionError, StoreError, UnsupportedError
 from zvnumba.format import arrays, links
 from zvnumba.format.arrays import CellArray
 from zvnumba.format.links import LinkFamily
-from zvnumba.format.metadata import Level, Root, chunk_key
+from zvnumba.format.metadata import Level, Root
 from zvnumba.format.schema import Chunk
+from zvnumba.scratch import storable
 from zvnumba.store import extras
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.read.reader import LevelReader, StoreReader
@@ -31,6 +30,7 @@ from zvnumba.store.write.cell_writer import CellBatch
 from zvnumba.store.write.object_writer import ObjectWriter
 from zvnumba.store.write.writer import LevelWriter
 from zvnumba.store.zarr_v3.codecs import Encoding
+from zvnumba.tasks import Call, Stage, Task
 
 _LINK_BYTES = 256
 """Working memory per vertex and family of links, at two faces a vertex."""
@@ -78,18 +78,26 @@ def _numbered_by_fragment(level: LevelReader) -> bool:
 
 def migrate(session: Session, store: StoreReader) -> None:
     """Write the copy, or go on with an interrupted attempt."""
-    job, claim, generation = session.job, session.claim, session.job.options.format_version
-    before = fingerprint(store)
-    sources = [store.level(index) for index in store.level_indices]
+    job, claim, before = session.job, session.claim, fingerprint(store)
+    generation, sources = job.options.format_version, list(map(store.level, store.level_indices))
     root = extras.converted_root(store.root, [level.meta for level in sources], generation)
     if job.options.object_index == "identity":
         root = replace(root, object_index_convention="identity")
-    others = extras.other_keys(store, generation)
-    made = [_Copy.of(job, level, claim.target, root).run(job) for level in sources]
-    job.map("Other files", partial(extras.copy_file, store.backend, claim.target), others)
+    copies = [_Copy.of(job, level, claim.target, root) for level in sources]
+    plans = [copy.plan(job) for copy in copies]
+    others = [Task(key) for key in extras.other_keys(store, generation)]
+    files = Stage("files", "Other files", partial(_copy_file, store.backend, claim.target), others)
+    stages = [*(stage for plan in plans for stage in (plan.chunks, plan.manifests) if stage), files]
+    session.check_disk(stages)
+    job.executor.run(stages)
+    made = [copy.finish(job, plan) for copy, plan in zip(copies, plans, strict=True)]
     if fingerprint(store) != before:
         raise StoreError(f"{store.backend.url} changed while it was being read.")
     claim.publish(root_bytes(claim.work, root, made))
+
+
+def _copy_file(source: Backend, target: Backend, call: Call[str]) -> None:
+    extras.copy_file(source, target, call.work)
 
 
 def _encoding(options: Options, source: LevelReader) -> Encoding:
@@ -99,6 +107,21 @@ def _encoding(options: Options, source: LevelReader) -> Encoding:
     if options.shard:
         shard = (1,) * (source.meta.rank - ndim) + per_axis(options.shard, ndim, "--shard")
     return replace(encoding, compressor=options.compressor or encoding.compressor, shard=shard)
+
+
+@storable
+@dataclass(frozen=True)
+class _Copied:
+    tiled: bool
+    """Whether the fragments tile every chunk."""
+    receipts: list[np.ndarray]
+    """Those of each family of links."""
+
+
+@dataclass(frozen=True)
+class _LevelPlan:
+    chunks: Stage[list[Chunk], _Copied]
+    manifests: Stage[tuple[int, int], int] | None
 
 
 @dataclass(frozen=True)
@@ -114,7 +137,11 @@ class _Copy:
         meta, values = source.meta, source.meta.chunk_attribute_values or ()
         classes = max([len(values), 1, *(chunk[0] + 1 for chunk in source.chunks[-1:])])
         writer = LevelWriter(
-            *(target, root, meta.index, meta.chunk_shape, _encoding(job.options, source)),
+            target,
+            root,
+            meta.index,
+            meta.chunk_shape,
+            _encoding(job.options, source),
             classes=classes if meta.rank > root.ndim else None,
         )
         store, families = StoreReader(source.backend, source.root), []
@@ -143,31 +170,37 @@ class _Copy:
             *map(arrays.fragment_attribute, source.fragment_columns),
         ]
 
-    def run(self, job: Job) -> Level:
+    def plan(self, job: Job) -> _LevelPlan:
         source, writer, chunks = self.source, self.writer, self.source.chunks
         meta, label = source.meta, f"Level {source.meta.index}"
         self._check_homes()
         rows = -(-meta.vertex_count // max(len(chunks), 1))
-        target = Target(writer.backend, writer.root, writer.encoding)
-        groups = target.tasks(writer, chunks, [rows] * len(chunks), sizing.TASK_POINTS)
         widths = [8 * source.root.ndim, *(column.row_bytes for column in source.stored_columns)]
-        need = 4 * rows * (3 * max(widths) + _LINK_BYTES * bool(self.families))
-        if writer.encoding.shard:
-            need += rows * sum(widths) * max(map(len, groups), default=0)
-        results = job.phase(
-            f"chunks-{meta.index}",
-            label,
-            self._copy_chunks,
-            [[chunks[number] for number in group] for group in groups],
-            weights=[len(group) for group in groups],
-            task_bytes=min(need, job.budget),
-        )
+        # Chunks are not counted, so each is taken to have four times the mean.
+        need = 4 * rows * (3 * max(widths) + (_LINK_BYTES if self.families else 0))
+        tasks = []
+        for own in cut_by_shard(writer, chunks, [rows] * len(chunks), estimates.TASK_POINTS):
+            shards = rows * sum(widths) * len(own) if writer.encoding.shard else 0
+            memory = min(need + shards, job.budget.data)
+            tasks.append(Task([chunks[number] for number in own], len(own), memory))
+        size = int(meta.vertex_count * estimates.stored_bytes(source))
+        cells = Stage(f"chunks-{meta.index}", label, self._copy_chunks, tasks, store_bytes=size)
+        if job.options.object_index != "standard" or not self._has_objects():
+            return _LevelPlan(cells, None)
+        index = writer.objects(source.object_ids())
+        copy, blocks = partial(self._copy_manifests, index), list(map(Task, index.blocks))
+        return _LevelPlan(cells, Stage(f"objects-{meta.index}", f"{label}: objects", copy, blocks))
+
+    def finish(self, job: Job, plan: _LevelPlan) -> Level:
+        source, writer, meta = self.source, self.writer, self.source.meta
+        copied = job.executor.results(plan.chunks)
         for array in self._arrays():
-            writer.finish_array(array, chunks)
-        for _, family in self.families:
-            writer.finish_links(family, [result[f"links{family.delta}"] for result in results])
-        self._copy_objects(job, label)
-        tile = all(result["tile"].all() for result in results) and not source.is_draco
+            writer.finish_array(array, source.chunks)
+        for number, (_, family) in enumerate(self.families):
+            writer.finish_links(family, [each.receipts[number] for each in copied])
+        if self._has_objects():
+            self._finish_objects(job, plan)
+        tile = all(each.tiled for each in copied) and not source.is_draco
         level = replace(meta, fragments_tile=tile, deferred_presence=False)
         writer.finish(level)
         extras.carry_attributes(source.folder, writer, job.note)
@@ -180,23 +213,20 @@ class _Copy:
                 raise self._damaged(min(strays), "has links but no vertices")
 
     def _damaged(self, chunk: Chunk, what: str) -> StoreError:
-        level = f"{self.source.backend.url}: level {self.source.meta.index}"
-        return StoreError(f"{level}, chunk {chunk_key(chunk)} {what}.")
+        return StoreError(f"{self.source.place(chunk)} {what}.")
 
-    def _copy_chunks(self, chunks: Sequence[Chunk]) -> Table:
-        receipts: dict[int, list[np.ndarray]] = {family.delta: [] for _, family in self.families}
-        tile = []
+    def _copy_chunks(self, call: Call[list[Chunk]]) -> _Copied:
+        receipts: list[list[np.ndarray]] = [[] for _ in self.families]
+        tiled = True
         with self.writer.cells() as out:
-            for chunk in chunks:
-                tile.append(self._copy_cells(out, chunk))
-                for stored, family in self.families:
+            for chunk in call.work:
+                tiled &= self._copy_cells(out, chunk)
+                for (stored, family), own in zip(self.families, receipts, strict=True):
                     records = links.unfile(stored, self.source.link_cells(chunk, stored.delta))
-                    receipt = self.writer.put_links(out, family, records)
-                    if (receipt[:, : len(chunk)] != chunk).any():
+                    own.append(self.writer.put_links(out, family, records))
+                    if (own[-1][:, : len(chunk)] != chunk).any():
                         raise self._damaged(chunk, "has links that belong under another chunk")
-                    receipts[family.delta].append(receipt)
-        result = {f"links{delta}": np.concatenate(parts) for delta, parts in receipts.items()}
-        return result | {"tile": np.array(tile)}
+        return _Copied(tiled, list(map(np.concatenate, receipts)))
 
     def _copy_cells(self, out: CellBatch, chunk: Chunk) -> bool:
         """Copy a chunk's vertices and fragments; say whether the fragments tile it."""
@@ -218,24 +248,20 @@ class _Copy:
             out.put(arrays.fragment_attribute(column), chunk, values)
         return fragments.tiles(rows)
 
-    def _copy_objects(self, job: Job, label: str) -> None:
+    def _has_objects(self) -> bool:
         source = self.source
-        attributes, groups = source.object_attributes(), source.groups()
-        if not (source.objects.exist or attributes or groups):
-            return
-        ids = source.object_ids()
+        return bool(source.objects.exist or source.object_attributes() or source.groups())
+
+    def _finish_objects(self, job: Job, plan: _LevelPlan) -> None:
+        source, ids = self.source, self.source.object_ids()
         index = self.writer.objects(ids)
-        if job.options.object_index == "standard":
-            copy = partial(self._copy_manifests, index)
-            done = job.phase(
-                f"objects-{source.meta.index}", f"{label}: objects", copy, index.blocks
-            )
-            index.finish_index(ids, sum(int(result["present"][0]) for result in done))
+        if plan.manifests:
+            index.finish_index(ids, sum(job.executor.results(plan.manifests)))
         elif job.options.object_index == "packed":
             index.write_packed(ids, source.manifests(slice(None)))
+        attributes, groups = source.object_attributes(), source.groups()
         index.write_tables(ids, attributes, groups, source.group_attributes())
 
-    def _copy_manifests(self, index: ObjectWriter, block: tuple[int, int]) -> Table:
-        rows = slice(*block)
-        present = index.put(block[0], self.source.object_ids()[rows], self.source.manifests(rows))
-        return {"present": np.array([present])}
+    def _copy_manifests(self, index: ObjectWriter, call: Call[tuple[int, int]]) -> int:
+        rows = slice(*call.work)
+        return index.put(rows.start, self.source.object_ids()[rows], self.source.manifests(rows))

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from zvnumba.engine.budget import parse_memory
-from zvnumba.engine.partials import MODES
+from zvnumba.engine.aggregate.rules import MODES
+from zvnumba.engine.runtime.budget import parse_memory
 from zvnumba.errors import OptionError
 from zvnumba.format.metadata import GENERATIONS, SPARSITY_STRATEGIES
 

@@ -39,7 +39,7 @@ def _records(
     def decode(table: np.ndarray) -> list[np.ndarray]:
         return [table[name] * affine[0, a] + affine[1, a] for a, name in enumerate("XYZ")]
 
-    def cell_runs() -> tuple[np.ndarray, ...]:
+    def patch_runs() -> tuple[np.ndarray, ...]:
         axes = decode(table)
         cells = [np.floor(axis / side) for axis, side in zip(axes, 32 * shape, strict=True)]
         changes = np.logical_or.reduce([np.diff(cell, prepend=np.nan) != 0 for cell in cells])
@@ -47,9 +47,9 @@ def _records(
 
     runs = (np.empty(rows, np.int64), np.empty((rows, 3), np.int64), np.empty((2, 3), np.int64))
     yield Case(
-        records.cell_runs,
+        records.patch_runs,
         (*source, 32 * shape, *runs),
-        cell_runs,
+        patch_runs,
         lambda count, *given: (given[4][:count], given[6].view(np.float64)),
         data.nbytes,
     )

@@ -1,0 +1,1 @@
+"""Exact partial aggregates, and the metanodes that they become."""

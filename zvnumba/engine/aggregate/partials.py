@@ -1,0 +1,239 @@
+"""Partial aggregates: a row for each group of vertices, which merges exactly into larger groups.
+
+A metanode is therefore the aggregate of its level-0 vertices, never a mean of means.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from zvkernels import metanodes
+from zvkernels.records import copy_runs
+from zvnumba.engine.aggregate import groups, labels
+from zvnumba.engine.aggregate.groups import Key
+from zvnumba.engine.aggregate.rules import Rule
+from zvnumba.errors import OptionError
+from zvnumba.format.ragged import as_bytes, offsets_of
+from zvnumba.scratch import storable
+
+_AS_THEY_LIE = np.empty(0, np.int64)
+_NO_COUNTS = np.empty((0, 0), np.int64)
+
+
+@storable
+@dataclass(frozen=True)
+class Sums:
+    """(groups, channels) totals."""
+
+    values: np.ndarray
+
+    def merge(self, order: np.ndarray, starts: np.ndarray, counts: np.ndarray) -> "Sums":
+        return Sums(_sums(self.values, order, starts))
+
+    def take(self, rows: np.ndarray) -> "Sums":
+        return Sums(self.values.take(rows, axis=0))
+
+
+@storable
+@dataclass(frozen=True)
+class Minima:
+    """(groups, channels) least ranks; see `labels.rank`."""
+
+    values: np.ndarray
+
+    def merge(self, order: np.ndarray, starts: np.ndarray, counts: np.ndarray) -> "Minima":
+        return Minima(metanodes.group_minima(self.values, order, starts))
+
+    def take(self, rows: np.ndarray) -> "Minima":
+        return Minima(self.values.take(rows, axis=0))
+
+
+@storable
+@dataclass(frozen=True)
+class Tallies:
+    """The (rank, count) rows of one channel in `values`, of which group g has `sizes[g]`."""
+
+    sizes: np.ndarray
+    values: np.ndarray
+
+    def merge(self, order: np.ndarray, starts: np.ndarray, counts: np.ndarray) -> "Tallies":
+        return Tallies(*labels.merge(self.sizes, self.values, order, starts, counts))
+
+    def take(self, rows: np.ndarray) -> "Tallies":
+        sizes = self.sizes[rows]
+        runs = np.column_stack([offsets_of(self.sizes)[rows], sizes])
+        values = np.empty((int(sizes.sum()), 2), np.int64)
+        copy_runs(as_bytes(self.values), 16, runs, 0, as_bytes(values))
+        return Tallies(sizes, values)
+
+
+Part = Sums | Minima | Tallies
+
+
+@storable
+@dataclass(frozen=True)
+class Partials:
+    """Group g has the int64 coordinates `keys[g]` and `counts[g]` vertices."""
+
+    keys: np.ndarray
+    counts: np.ndarray
+    positions: np.ndarray | None
+    """The float64 sums of the positions; None for links, which have none."""
+    attributes: list[list[Part]]
+    """For each rule, the parts from which `finalise` works out the aggregate."""
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @property
+    def centroids(self) -> np.ndarray:
+        assert self.positions is not None
+        return self.positions / self.counts[:, None]
+
+    def merge(self, keys: np.ndarray) -> "Partials":
+        """Join the groups that have equal new `keys`. The result ascends by key."""
+        distinct, order, starts = groups.group(keys)
+        if len(distinct) == len(keys):
+            return replace(self, keys=keys).take(order)
+        counts = _sums(self.counts.reshape(-1, 1), order, starts).reshape(-1)
+        positions = None if self.positions is None else _sums(self.positions, order, starts)
+        attributes = [[p.merge(order, starts, counts) for p in parts] for parts in self.attributes]
+        return Partials(distinct, counts, positions, attributes)
+
+    def take(self, rows: np.ndarray) -> "Partials":
+        """Return the chosen groups, each of which is chosen at most once."""
+        if len(rows) == len(self) and (rows[1:] > rows[:-1]).all():
+            return self
+        positions = None if self.positions is None else self.positions.take(rows, axis=0)
+        attributes = [[part.take(rows) for part in parts] for parts in self.attributes]
+        return Partials(self.keys.take(rows, axis=0), self.counts[rows], positions, attributes)
+
+    def split(self, destinations: np.ndarray) -> list[tuple[Key, "Partials"]]:
+        """Return each distinct row of the int64 `destinations` (n, K) with its groups."""
+        return [(key, self.take(rows)) for key, rows in groups.members(destinations).items()]
+
+
+def row_bytes(rules: Sequence[Rule], ndim: int) -> int:
+    """Return about how large a row of partials is."""
+    return 8 + 16 * ndim + sum(r.column.width * (32 if r.mode == "mode" else 16) for r in rules)
+
+
+def reduce(
+    rules: Sequence[Rule],
+    keys: np.ndarray,
+    positions: np.ndarray | None,
+    attributes: Mapping[str, np.ndarray],
+) -> Partials:
+    """Aggregate the rows that have equal `keys` (n, K). Groups come in ascending key order."""
+    return reduce_groups(rules, *groups.group(keys), positions, attributes)
+
+
+def reduce_groups(
+    rules: Sequence[Rule],
+    keys: np.ndarray,
+    order: np.ndarray | None,
+    starts: np.ndarray,
+    positions: np.ndarray | None,
+    attributes: Mapping[str, np.ndarray],
+) -> Partials:
+    """Aggregate groups as `groups.group` gives them; no `order` means the rows as they lie."""
+    order = _AS_THEY_LIE if order is None else order
+    counts, sums = np.diff(starts), None
+    if positions is not None:
+        floats = positions if positions.dtype.char in "fd" else positions.astype(np.float64)
+        sums = _sums(floats, order, starts)
+    parts = [_reduce(rule, attributes[rule.column.name], order, starts, counts) for rule in rules]
+    return Partials(keys, counts, sums, parts)
+
+
+def finalise(rules: Sequence[Rule], partials: Partials) -> dict[str, np.ndarray]:
+    """Return each attribute's aggregate, typed and shaped as `Rule.result` says."""
+    found = {}
+    for rule, parts in zip(rules, partials.attributes, strict=True):
+        values = _finalise(rule, parts, partials.counts[:, None])
+        values = values.astype(rule.result.dtype, copy=False)
+        found[rule.column.name] = values.reshape(-1, *rule.column.shape)
+    return found
+
+
+def _reduce(
+    rule: Rule, given: np.ndarray, order: np.ndarray, starts: np.ndarray, counts: np.ndarray
+) -> list[Part]:
+    column = rule.column
+    values = np.ascontiguousarray(given).reshape(-1, column.width)
+    if len(values) != starts[-1]:
+        raise ValueError(f"{column.name} has {len(values)} rows, not {starts[-1]}")
+    if values.dtype == bool:
+        values = values.view(np.uint8)
+    elif values.dtype == np.float16:
+        values = values.astype(np.float32)
+    if rule.mode == "mode":
+        return [Tallies(*labels.tally(channel, order, starts, counts)) for channel in values.T]
+    if rule.mode in ("min", "max"):
+        ranks = labels.rank(values) if rule.mode == "min" else ~labels.rank(values)
+        ranks[~labels.present(column, values)] = labels.TOP
+        return [Minima(metanodes.group_minima(ranks, order, starts))]
+    if rule.mode == "count":
+        return [Sums(_sums(labels.present(column, values).view(np.uint8), order, starts))]
+    if values.dtype.kind == "f":
+        present = np.empty((len(counts), column.width), np.int64)
+        return [Sums(_sums(values, order, starts, present)), Sums(present)]
+    if values.itemsize == 8:
+        # The low half and then the high one, so that sums of 64-bit values cannot overflow.
+        halves = (values & 0xFFFFFFFF, values >> 32)
+        return [Sums(_sums(half.view(np.int64), order, starts)) for half in halves]
+    return [Sums(_sums(values, order, starts))]
+
+
+def _finalise(rule: Rule, parts: Sequence[Part], counts: np.ndarray) -> np.ndarray:
+    column, first = rule.column, parts[0].values
+    if rule.mode == "mode":
+        best = [labels.modes(p.sizes, p.values, column) for p in parts if isinstance(p, Tallies)]
+        return labels.unrank(np.column_stack(best), column)
+    if rule.mode in ("min", "max"):
+        ranks = first if rule.mode == "min" else ~first
+        if column.missing is not None:
+            ranks = np.where(first == labels.TOP, column.missing, ranks)
+        return labels.unrank(ranks, column)
+    if rule.mode == "count":
+        return first
+    if column.dtype.kind != "f":
+        return _integer_total(rule, first, parts[1].values if len(parts) > 1 else None, counts)
+    with np.errstate(invalid="ignore"):
+        return first / parts[1].values if rule.mode == "mean" else first
+
+
+def _sums(
+    values: np.ndarray, order: np.ndarray, starts: np.ndarray, counts: np.ndarray = _NO_COUNTS
+) -> np.ndarray:
+    wide = np.float64 if values.dtype.kind == "f" else np.int64
+    sums = np.zeros((len(starts) - 1, values.shape[1]), wide)
+    metanodes.group_sums(values, order, starts, sums, counts)
+    return sums
+
+
+def _integer_total(
+    rule: Rule, low: np.ndarray, high: np.ndarray | None, counts: np.ndarray
+) -> np.ndarray:
+    """Return the exact sum, or the mean rounded half to even, of `high * 2**32 + low`."""
+    name, dtype = rule.column.name, rule.column.dtype
+    if dtype.itemsize >= 4 and counts.max(initial=0) >= 2**31:
+        raise OptionError(f"A bin holds too many points to add up {name}: ask for fewer levels.")
+    if high is not None:
+        high, low = high + (low >> 32), low & 0xFFFFFFFF
+    if rule.mode == "sum":
+        if high is None:
+            return low
+        limits = np.iinfo(np.int32 if dtype.kind == "i" else np.uint32)
+        if ((high < limits.min) | (high > limits.max)).any():
+            raise OptionError(f"--agg {name}=sum overflows 64 bits; use mean instead.")
+        return (high << 32) + low
+    if dtype.itemsize <= 2 and counts.max(initial=0) < 2**32:
+        return np.rint(low / counts)  # float64 is fine enough to tell a half from its neighbours.
+    upper: np.ndarray | int = 0
+    if high is not None:
+        quotient, rest = np.divmod(high, counts)
+        upper, low = quotient << 32, (rest << 32) + low
+    mean, rest = np.divmod(low, counts)
+    return upper + mean + (2 * rest + (mean & 1) > counts)

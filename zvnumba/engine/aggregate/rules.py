@@ -1,0 +1,87 @@
+"""How each attribute aggregates: by `--agg`, or else by what kind of values it holds."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from zvnumba.errors import OptionError
+from zvnumba.format.schema import Column
+
+MODES = ("mean", "sum", "min", "max", "mode", "count")
+
+_MOST_LISTED_IDS = 20_000_000
+_FEWEST_SAMPLED_IDS = 1000
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How one attribute aggregates."""
+
+    column: Column
+    mode: str
+
+    @property
+    def result(self) -> Column:
+        """The attribute on coarse levels. Sums and counts widen to 64 bits; the rest keep type."""
+        if self.mode not in ("sum", "count"):
+            return self.column
+        kind = "u" if self.mode == "count" or self.column.dtype == bool else self.column.dtype.kind
+        wide = np.dtype(f"<{kind}8")
+        return replace(self.column, dtype=wide, categories=None, missing=None, label=False)
+
+
+def rules_for(columns: Sequence[Column], agg: Mapping[str, str]) -> tuple[Rule, ...]:
+    """Return each column's rule: as `agg` says, else `mode` for labels and `mean` for the rest."""
+    rules = []
+    for column in columns:
+        text = column.categories is not None
+        named = text or column.label or column.dtype == bool
+        mode = agg.get(column.name, "mode" if named else "mean")
+        if text and mode in ("mean", "sum"):
+            raise OptionError(f"--agg {column.name}={mode}: text takes mode, min, max or count.")
+        rules.append(Rule(column, mode))
+    return tuple(rules)
+
+
+def check_names(columns: Sequence[Column], agg: Mapping[str, str]) -> None:
+    """Refuse a name in `agg` that is none of the `columns`."""
+    names = [column.name for column in columns]
+    for name in agg:
+        if name not in names:
+            known = ", ".join(names) or "none"
+            raise OptionError(f"--agg: unknown attribute {name!r}. The attributes are: {known}.")
+
+
+def point_rules(
+    columns: Sequence[Column],
+    agg: Mapping[str, str],
+    total: int,
+    sample: Callable[[str], np.ndarray],
+    note: Callable[[str], None],
+) -> tuple[Rule, ...]:
+    """Return the rules for `total` plain points, where `sample(name)` gives some rows of each.
+
+    An exact mode lists every distinct label up to the top level, which for a serial number is the
+    whole column. Where each value occurs once, the minimum is the same and needs no list.
+    """
+    rules = []
+    for rule in rules_for(columns, agg):
+        name = rule.column.name
+        if total > _MOST_LISTED_IDS and name not in agg and _is_serial_number(rule, sample):
+            rule = replace(rule, mode="min")
+            note(
+                f"{name} looks like a serial number, so coarse levels keep its least value. "
+                f"--agg {name}=mode gives the most frequent, at 100 bytes of memory a point."
+            )
+        rules.append(rule)
+    return tuple(rules)
+
+
+def _is_serial_number(rule: Rule, sample: Callable[[str], np.ndarray]) -> bool:
+    column = rule.column
+    wide = column.categories is None and column.dtype.itemsize >= 4
+    if rule.mode != "mode" or column.width != 1 or not wide:
+        return False
+    values = sample(column.name)
+    return len(np.unique(values)) == len(values) > _FEWEST_SAMPLED_IDS

@@ -1,0 +1,97 @@
+"""What writing level 0 is for every geometry: the plan of its tasks, the vertices and the node."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from zvnumba.engine.plan import estimates
+from zvnumba.engine.plan.layout import Layout, restore_slabs
+from zvnumba.engine.plan.plan import Stages
+from zvnumba.engine.runtime.exchange import Route
+from zvnumba.engine.runtime.job import Job
+from zvnumba.engine.runtime.target import cut_by_shard
+from zvnumba.format import arrays
+from zvnumba.format.arrays import CellArray
+from zvnumba.format.metadata import Level, chunk_key
+from zvnumba.format.schema import Chunk, Schema
+from zvnumba.store.write.writer import LevelWriter
+from zvnumba.tasks import Call, Stage, Task
+
+R = TypeVar("R")
+
+_SHARD_COPIES = 1.5
+"""A task holds its shards' compressed cells, and one shard again while it is written."""
+
+
+@dataclass(frozen=True)
+class RoutedChunk:
+    """A chunk of `count` vertices, whose records lie along `route`."""
+
+    chunk: Chunk
+    count: int
+    route: Route
+
+
+WriteStage = Stage[list[RoutedChunk], R]
+
+
+def write_stage(
+    job: Job, layout: Layout, writer: LevelWriter, write: Callable[[Call[list[RoutedChunk]]], R]
+) -> WriteStage[R]:
+    """Return the stage that has `write` put whole chunks, or refuse a chunk that is too large."""
+    expected, occupied = layout.survey.expected, layout.occupied
+    described = zip(
+        occupied.chunks.tolist(), occupied.counts.tolist(), occupied.routes, strict=True
+    )
+    chunks = [RoutedChunk(tuple(chunk), count, route) for chunk, count, route in described]
+
+    def memory(rows: int) -> int:
+        return expected.chunk_bytes(rows, layout.grid.bin_count, layout.density)
+
+    fullest = chunks[int(occupied.counts.argmax())]
+    name = f"Chunk {chunk_key(fullest.chunk)}"
+    expected.check_chunk(job.budget, name, fullest.count, memory(fullest.count))
+    tasks = []
+    for own in cut_by_shard(writer, occupied.chunks, occupied.counts, estimates.TASK_POINTS):
+        counts = occupied.counts[own]
+        need = memory(int(counts.max()))
+        if writer.encoding.shard:
+            need += int(_SHARD_COPIES * expected.stored * counts.sum())
+        tasks.append(Task([chunks[number] for number in own], int(counts.sum()), need))
+    stored = int(expected.stored * occupied.counts.sum())
+    return Stage("write", "Writing", write, tasks, stored, remedy="choose a smaller --shard")
+
+
+def run_writing(job: Job, layout: Layout, write: WriteStage[R], later: Stages = ()) -> None:
+    """Run the write stage together with the `later` ones, and free the sorted input."""
+    tasks = zip(write.ids, write.tasks, strict=True)
+    pending = [task for name, task in tasks if name not in job.executor.finished]
+    files = {file for task in pending for own in task.work for file in set(own.route.files)}
+    restore_slabs(job, layout.scatter, files)
+    job.executor.run([write, *later])
+    job.exchange.drop(layout.scatter.name)
+
+
+def vertex_arrays(schema: Schema) -> list[CellArray]:
+    """Return the array of positions, then those of the attributes."""
+    return [arrays.vertices(schema.dtype), *map(arrays.vertex_attribute, schema.columns)]
+
+
+def finish_arrays(layout: Layout, writer: LevelWriter, written: Sequence[CellArray]) -> Level:
+    """Write the nodes of the `written` arrays and of the fragments; return the level so far."""
+    grid, occupied = layout.grid, layout.occupied
+    chunks = list(map(tuple, occupied.chunks.tolist()))
+    for array in (*written, arrays.vertex_fragments()):
+        writer.finish_array(array, chunks)
+    return Level(
+        index=0,
+        vertex_count=int(np.sum(occupied.counts)),
+        bin_ratio=(1.0,) * len(grid.bins),
+        bin_shape=grid.bin_shape,
+        chunk_shape=grid.chunk_shape,
+        chunk_count=len(chunks),
+        fragments_tile=True,
+        own={"fullest_chunk": int(occupied.counts.max())},
+    )

@@ -1,0 +1,198 @@
+"""Sort slabs of the input by patch, and gather the patches of a chunk again.
+
+A slab is a range of the input's rows. A patch is a box of space that is chosen before the grid
+is: a chunk is a whole number of patches, and a patch a whole number of bins. A patch's piece of a
+slab holds its records in input order. If the input is cheap to read again and neighbouring rows
+lie together, the piece just lists the runs of rows, and nothing is copied.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from zvkernels import records as kernels
+from zvkernels.sorting import order_rows
+from zvnumba import buffers
+from zvnumba.engine.aggregate import groups
+from zvnumba.engine.level0.records import Records
+from zvnumba.engine.runtime.exchange import Exchange, Route, Sent, pieces_of
+from zvnumba.format.ragged import offsets_of
+from zvnumba.scratch import storable
+from zvnumba.tasks import Call
+
+_ROWS, _LISTED = range(2)
+_BLOCK_BYTES = 1 << 20
+_GAP_BYTES = 1 << 16
+"""Reading this much more costs about as much as starting another read."""
+_MOST_REREAD = 6
+"""Runs are listed while gathering them would read at most this many times their size."""
+_JUDGED_RUNS = 1 << 13
+
+
+@dataclass(frozen=True)
+class Slab:
+    """The rows `[start, stop)`. Once sorted they stay in memory if `held`, else in scratch."""
+
+    start: int
+    stop: int
+    held: bool
+    compressed: bool
+
+
+@storable
+@dataclass(frozen=True)
+class SortedSlab:
+    sent: Sent
+    bounds: np.ndarray
+    """The least and greatest coordinates, as (2, D)."""
+
+
+def slab_bytes(records: Records, rows: int) -> int:
+    """Return the memory that sorting a slab needs at most: when every row is a run."""
+    return rows * (2 * records.size + records.read_bytes + 16 * records.schema.ndim + 56)
+
+
+@dataclass(frozen=True)
+class ChunkRoutes:
+    """The occupied `chunks` (n, D), ascending, with the count of and the route to their rows."""
+
+    chunks: np.ndarray
+    counts: np.ndarray
+    routes: Sequence[Route]
+
+
+class Census:
+    """The occupied `patches` of `shape`, ascending, with their exact `counts` of points."""
+
+    def __init__(self, shape: np.ndarray, slabs: Sequence[SortedSlab]) -> None:
+        self.shape = shape
+        self._keys, self._pieces = pieces_of(slab.sent for slab in slabs)
+        self.patches, self._order, self._starts = groups.group(self._keys)
+        self.counts = np.add.reduceat(self._pieces.marks[self._order, _ROWS], self._starts[:-1])
+        each = np.array([slab.bounds for slab in slabs])
+        self.bounds = np.array([each[:, 0].min(axis=0), each[:, 1].max(axis=0)]) + 0.0
+
+    def route(self, patch: int) -> Route:
+        return self._pieces[self._order[self._starts[patch] : self._starts[patch + 1]]]
+
+    def by_chunk(self, chunk_shape: Sequence[float]) -> ChunkRoutes:
+        patches_per_chunk = np.rint(np.divide(chunk_shape, self.shape)).astype(np.int64)
+        chunks, order, starts = groups.group(self._keys // patches_per_chunk)
+        pieces = self._pieces[order]
+        counts = np.add.reduceat(pieces.marks[:, _ROWS], starts[:-1])
+        return ChunkRoutes(chunks, counts, [pieces[a:b] for a, b in pairwise(starts.tolist())])
+
+
+def gather(
+    records: Records, exchange: Exchange, route: Route, most: int | None = None
+) -> np.ndarray:
+    """Return the records behind `route`, or the first `most`, in a reused array.
+
+    Those of one patch are in input order.
+    """
+    ends = offsets_of(route.marks[:, _ROWS]) * records.size
+    if most is not None:
+        ends = ends[: np.searchsorted(ends, most * records.size) + 1]
+        route = route[: len(ends) - 1]
+    out = buffers.reuse("records", int(ends[-1]), np.uint8)
+    listed = route.marks[:, _LISTED]
+    for a, b in pairwise(np.flatnonzero(np.diff(listed, prepend=-1, append=-1)).tolist()):
+        part = route[a:b]
+        if listed[a]:
+            runs = np.empty((part.nbytes // 16, 2), np.int64)
+            exchange.fetch(part, runs.reshape(-1).view(np.uint8))
+            _reread(records, runs, out[ends[a] : ends[b]])
+        else:
+            exchange.fetch(part, out[ends[a] : ends[b]])
+    return out if most is None else out[: most * records.size]
+
+
+def _block_rows(records: Records) -> int:
+    return max(_BLOCK_BYTES // records.size, 1)
+
+
+def _reread(records: Records, runs: np.ndarray, out: np.ndarray) -> None:
+    runs = runs.take(order_rows(runs[:, :1].copy()), axis=0)
+    starts, stops = runs[:, 0], runs.sum(axis=1)
+    # A read ends at a wide gap, and before it outgrows the cache.
+    blocks = np.flatnonzero(np.diff(starts // _block_rows(records))) + 1
+    cuts = np.union1d(groups.neighbours(starts, stops, _GAP_BYTES // records.size), blocks)
+    window = buffers.reuse("window", 2 * _block_rows(records) * records.size, np.uint8)
+    reads = zip(starts[cuts[:-1]].tolist(), stops[cuts[1:] - 1].tolist(), strict=True)
+    at = 0
+    for (a, b), (first, last) in zip(pairwise(cuts.tolist()), reads, strict=True):
+        records.read(first, last, window[: (last - first) * records.size])
+        at += kernels.copy_runs(window, records.size, runs[a:b], first, out[at:])
+
+
+@dataclass(frozen=True)
+class SortSlab:
+    """The task that sorts a slab into patches of `shape`."""
+
+    records: Records
+    shape: np.ndarray
+    exchange: Exchange
+
+    def __call__(self, call: Call[Slab]) -> SortedSlab:
+        records, slab = self.records, call.work
+        count = slab.stop - slab.start
+        block = min(_block_rows(records), count) if records.rereadable else count
+        data = buffers.reuse("records", block * records.size, np.uint8)
+        runs, patches, bounds = self._find_runs(slab.start, slab.stop, block, data)
+        listed = records.rereadable and self._lie_together(runs, patches, count)
+        keys, order, starts = groups.group(patches)
+        runs = runs.take(order, axis=0)
+        rows = np.add.reduceat(runs[:, 1], starts[:-1])
+        marks = np.column_stack([rows, np.full_like(rows, listed)])
+        if listed:
+            payload = runs.reshape(-1).view(np.uint8)
+            sent = self.exchange.send_pieces(call.name, keys, payload, starts * 16, marks=marks)
+            return SortedSlab(sent, bounds)
+        size = count * records.size
+        if block < count:
+            data = buffers.reuse("records", size, np.uint8)
+            records.read(slab.start, slab.stop, data)
+        payload = np.empty(size, np.uint8) if slab.held else buffers.reuse("sent", size, np.uint8)
+        kernels.copy_runs(data, records.size, runs, slab.start, payload)
+        ends, shuffle = offsets_of(rows) * records.size, records.size if slab.compressed else 0
+        sent = self.exchange.send_pieces(
+            call.name, keys, payload, ends, shuffle, marks=marks, hold=slab.held
+        )
+        return SortedSlab(sent, bounds)
+
+    def _find_runs(
+        self, start: int, stop: int, block: int, data: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Read the slab into `data` by blocks; return (row, count) runs, patches and bounds."""
+        records, form, ndim = self.records, self.records.form, len(self.shape)
+        starts = buffers.reuse("run starts", stop - start, np.int64)
+        patches = buffers.reuse("run patches", (stop - start, ndim), np.int64)
+        firsts = range(start, stop, block)
+        extremes, found = np.empty((len(firsts), 2, ndim), np.int64), 0
+        for first, ends in zip(firsts, extremes, strict=True):
+            last = min(first + block, stop)
+            part = data[: (last - first) * records.size]
+            records.read(first, last, part)
+            added = kernels.patch_runs(
+                part, form.form, form.affine, self.shape, starts[found:], patches[found:], ends
+            )
+            starts[found : found + added] += first
+            found += added
+        each = extremes.view(np.float64)
+        if not np.isfinite(each).all():
+            raise records.refuse_non_finite(start, stop)
+        runs = np.column_stack([starts[:found], np.diff(starts[:found], append=stop)])
+        return runs, patches[:found], np.array([each[:, 0].min(axis=0), each[:, 1].max(axis=0)])
+
+    def _lie_together(self, runs: np.ndarray, patches: np.ndarray, count: int) -> bool:
+        if len(runs) > count // 4 + 1:
+            return False
+        runs, patches = runs[:_JUDGED_RUNS], patches[:_JUDGED_RUNS]
+        count = int(runs[:, 1].sum())
+        # Four patches along each axis stand in for the chunk, which is not known yet.
+        ordered = runs.take(order_rows(patches >> 2), axis=0)
+        gaps = (ordered[1:, 0] - ordered[:-1].sum(axis=1)).view(np.uint64)
+        skipped = np.minimum(gaps, _GAP_BYTES // self.records.size).sum()
+        return bool(count + skipped <= _MOST_REREAD * count)

@@ -1,0 +1,1 @@
+"""What a level holds beside vertices: fragments, manifests and links."""

@@ -1,0 +1,1 @@
+"""What a job decides before it writes: the sample, the grid, the estimates and the plan."""

@@ -1,0 +1,1 @@
+"""One driver of coarse levels, and a rule for each geometry."""

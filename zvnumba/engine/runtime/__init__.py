@@ -1,0 +1,1 @@
+"""Runs a plan: memory, the journal, scratch, workers and publishing."""

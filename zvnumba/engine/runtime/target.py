@@ -1,0 +1,53 @@
+"""Where a job writes, and how a level's chunks are shared out among tasks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from zvnumba import buffers
+from zvnumba.engine.aggregate import groups
+from zvnumba.format import arrays, fragments
+from zvnumba.format.metadata import Level, Root
+from zvnumba.format.schema import Chunk
+from zvnumba.store.backends.backend import Backend
+from zvnumba.store.write.cell_writer import CellBatch
+from zvnumba.store.write.writer import LevelWriter, write_root
+from zvnumba.store.zarr_v3.codecs import Encoding
+from zvnumba.tasks.cutting import cut
+
+
+@dataclass(frozen=True)
+class Target:
+    """The store in the making. Its root is written last, so `backend` does not hold it yet."""
+
+    backend: Backend
+    root: Root
+    encoding: Encoding
+
+    def writer(self, index: int, chunk_shape: Sequence[float]) -> LevelWriter:
+        return LevelWriter(self.backend, self.root, index, tuple(chunk_shape), self.encoding)
+
+
+def cut_by_shard(
+    writer: LevelWriter, chunks: ArrayLike, loads: ArrayLike, load: int
+) -> list[np.ndarray]:
+    """Group the numbers of `chunks` into tasks of about `load`, each owning whole shards."""
+    keys = np.array(chunks, np.int64).reshape(-1, len(writer.origin))
+    _, order, starts = groups.group((keys - writer.origin) // (writer.encoding.shard or 1))
+    return [
+        order[run.start : run.stop] for run in cut(np.asarray(loads, np.int64)[order], load, starts)
+    ]
+
+
+def put_ranges(out: CellBatch, chunk: Chunk, starts: np.ndarray) -> None:
+    """Put a chunk's fragment index, of the ranges between `starts`."""
+    room = buffers.reuse("fragments", fragments.ranges_size(len(starts) - 1), np.uint8)
+    out.put(arrays.vertex_fragments(), chunk, fragments.encode_ranges(starts, room))
+
+
+def root_bytes(work: Backend, root: Root, levels: Sequence[Level]) -> bytes:
+    """Return the root node that lists `levels`; `work` is a folder for the job's own files."""
+    write_root(work.child("root"), root, levels)
+    return work.get("root/zarr.json") or b""

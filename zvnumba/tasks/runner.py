@@ -1,0 +1,165 @@
+"""Choose where tasks run, and report on them as they end."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeVar
+
+from zvnumba.errors import OptionError, ResourceError, require
+from zvnumba.tasks import cluster, threads
+from zvnumba.tasks.graph import Call, Outcome, Progress, Stage, Task, TaskId
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+log = logging.getLogger("zvnumba")
+
+
+class Runner:
+    """Runs stages on threads, or on the cluster of `client`. Make one with `open_runner`."""
+
+    def __init__(self, workers: int, progress: Progress, client: Any = None) -> None:
+        self.workers = workers
+        self.progress = progress
+        self.client = client
+        self.guard: cluster.Guard | None = None
+
+    def run(
+        self,
+        stages: Sequence[Stage[Any, Any]],
+        known: Mapping[TaskId, Any],
+        done: Callable[[TaskId, Any], None],
+        budget: int = sys.maxsize,
+    ) -> None:
+        """Run, as one graph, the tasks whose results are not `known`; raise the first failure.
+
+        `done` hears of each result in this thread, and never before those that it needed.
+        On threads, the tasks that run at once stay within `budget` bytes.
+        """
+        watch = _Watch(stages, known, done, self.progress)
+        try:
+            if watch.idle:
+                return
+            if self.client is None:
+                threads.run(stages, known, watch.finished, self.workers, budget)
+            else:
+                cluster.run(stages, known, watch.finished, self.client, self.guard)
+        finally:
+            watch.close()
+
+    def map(
+        self,
+        label: str,
+        function: Callable[[T], R],
+        items: Sequence[T],
+        *,
+        weights: Sequence[int] | None = None,
+        limit: int | None = None,
+    ) -> list[R]:
+        """Return `function(item)` for each item. At most `limit` calls run at once on threads."""
+        shares = [1] * len(items) if weights is None else weights
+        tasks = [Task(item, share, memory=1) for item, share in zip(items, shares, strict=True)]
+        name = label.partition(" ")[0].lower()
+        stage = Stage(name, label, partial(_call_with_work, function), tasks)
+        results: dict[TaskId, R] = {}
+        self.run([stage], {}, results.__setitem__, limit or sys.maxsize)
+        return [results[task] for task in stage.ids]
+
+    def worker_memory(self) -> list[int]:
+        """Return the bytes that each thread may use on the cluster's workers that have a limit."""
+        return [] if self.client is None else cluster.thread_memory(self.client)
+
+
+def _call_with_work(function: Callable[[T], R], call: Call[T]) -> R:
+    return function(call.work)
+
+
+class _Watch:
+    """Follows the tasks of one graph for the progress display and the log."""
+
+    def __init__(
+        self,
+        stages: Sequence[Stage[Any, Any]],
+        known: Mapping[TaskId, Any],
+        done: Callable[[TaskId, Any], None],
+        progress: Progress,
+    ) -> None:
+        self._done, self._progress, self._began = done, progress, time.monotonic()
+        self._stages = {stage.name: stage for stage in stages}
+        self._left = {
+            stage.name: {task for task in stage.ids if task not in known} for stage in stages
+        }
+        self._seconds: dict[str, float] = {}
+        self._early: dict[TaskId, list[tuple[TaskId, Outcome]]] = {}
+        self.idle = not any(self._left.values())
+        if not self.idle:
+            self._start(next(stage for stage in stages if self._left[stage.name]))
+
+    def finished(self, task: TaskId, outcome: Outcome) -> None:
+        stage = self._stages[task.stage]
+        planned = stage.tasks[task.number]
+        for need in planned.needs:
+            # A cluster may report a task before one that it waited for.
+            if need in self._left.get(need.stage, ()):
+                self._early.setdefault(need, []).append((task, outcome))
+                return
+        if stage.name not in self._seconds:
+            self._start(stage)
+        self._done(task, outcome.result)
+        self._left[stage.name].remove(task)
+        self._seconds[stage.name] += outcome.seconds
+        self._progress.advance(stage.name, planned.weight)
+        if not self._left[stage.name]:
+            self._progress.finish(stage.name)
+            busy, spent = self._seconds.pop(stage.name), time.monotonic() - self._began
+            log.info("%s ended after %.2f s; its tasks took %.2f s", stage.name, spent, busy)
+        for waiting in self._early.pop(task, ()):
+            self.finished(*waiting)
+
+    def close(self) -> None:
+        for name in self._seconds:
+            self._progress.finish(name)
+
+    def _start(self, stage: Stage[Any, Any]) -> None:
+        total = sum(stage.tasks[task.number].weight for task in self._left[stage.name])
+        self._progress.start(stage.name, stage.label, total)
+        self._seconds[stage.name] = 0.0
+
+
+@contextmanager
+def open_runner(
+    workers: int | None = None, scheduler: str | None = None, progress: Progress | None = None
+) -> Iterator[Runner]:
+    """Yield a runner on `scheduler`, else on the active Client, else on threads."""
+    from dask.system import CPU_COUNT
+
+    if workers is not None and workers < 1:
+        raise OptionError(f"--workers must be at least 1, not {workers}.")
+    client = _connect(scheduler) if scheduler else _active_client()
+    runner = Runner(workers or CPU_COUNT, progress or Progress(), client)
+    try:
+        yield runner
+    finally:
+        if scheduler:
+            client.close()
+
+
+def _connect(address: str) -> Any:
+    distributed = require("distributed", "cluster", "--scheduler")
+    try:
+        return distributed.Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ResourceError(f"No Dask scheduler answers at {address}: {error}") from error
+
+
+def _active_client() -> Any:
+    distributed = sys.modules.get("distributed")
+    if distributed is None:
+        return None
+    try:
+        return distributed.default_client()
+    except ValueError:
+        return None
