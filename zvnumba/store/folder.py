@@ -1,6 +1,6 @@
 """The nodes of one level, by their path within it: what readers and writers both start from."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
@@ -14,6 +14,7 @@ from zvnumba.format.generations import DIALECTS, refuse_features
 from zvnumba.format.metadata import Level, Root
 from zvnumba.format.schema import Chunk, Column
 from zvnumba.store.backends.backend import Backend
+from zvnumba.store.backends.overlap import Writes
 from zvnumba.store.cells import BlobCells, GridCells, StoredCells, read_blob
 from zvnumba.store.zarr_v3 import nodes
 from zvnumba.store.zarr_v3.zarr_array import ZarrArray
@@ -63,8 +64,14 @@ class Folder:
         return [name for name in found if name != nodes.NODE and not name.startswith(".")]
 
     def write_group(self, path: str, block: dict[str, Any] | None = None) -> None:
-        attributes = self.dialect.wrap(block) if block else {}
-        nodes.write_node(self.backend, self.key(path), nodes.group_node(attributes))
+        self.write_groups({path: block})
+
+    def write_groups(self, blocks: Mapping[str, dict[str, Any] | None]) -> None:
+        """Write a group at each path, with the writes overlapping."""
+        with Writes(self.backend) as writes:
+            for path, block in blocks.items():
+                attributes = self.dialect.wrap(block) if block else {}
+                nodes.write_node(writes, self.key(path), nodes.group_node(attributes))
 
 
 class StoredFolder(Folder):

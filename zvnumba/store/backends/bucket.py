@@ -6,19 +6,20 @@ A subclass supplies the requests; this module builds prefixes, seekable readers 
 import copy
 import io
 from abc import abstractmethod
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from typing import Any, BinaryIO, Self
 
 import numpy as np
 
 from zvnumba.errors import StoreError
+from zvnumba.store.backends import overlap
 from zvnumba.store.backends.backend import Backend
 
 PART_BYTES = 16 << 20
-"""How much is sent or fetched in one request where a value is streamed."""
+"""How much is sent in one request where a value is streamed."""
 
+_RANGE_BYTES = 4 << 20
 _READ_AHEAD = 1 << 20
-_CONCURRENT_COPIES = 16
 
 
 class BucketBackend(Backend):
@@ -50,14 +51,20 @@ class BucketBackend(Backend):
         return copy.copy(self)._place(self._name(prefix))
 
     def read_into(self, key: str, start: int, out: np.ndarray) -> int:
+        def fill(at: int) -> int:
+            part = self.get(key, start + at, min(_RANGE_BYTES, len(out) - at)) or b""
+            out[at : at + len(part)] = np.frombuffer(part, np.uint8)
+            return len(part)
+
+        if len(out) <= _RANGE_BYTES:
+            return fill(0) if len(out) else 0
+        places = range(0, len(out), _RANGE_BYTES)
         filled = 0
-        while filled < len(out):
-            wanted = min(PART_BYTES, len(out) - filled)
-            part = self.get(key, start + filled, wanted) or b""
-            out[filled : filled + len(part)] = np.frombuffer(part, np.uint8)
-            filled += len(part)
-            if len(part) < wanted:
-                break
+        with closing(overlap.in_order(self, fill, places, lambda _: _RANGE_BYTES)) as counts:
+            for count in counts:
+                filled += count
+                if count < _RANGE_BYTES:
+                    break
         return filled
 
     def open(self, key: str) -> BinaryIO:
@@ -78,9 +85,8 @@ class BucketBackend(Backend):
             self._copy(key, f"{target}/{key[len(source) :].lstrip('/')}".strip("/"), size)
 
         batches = self._in_publishing_order(source)
-        with ThreadPoolExecutor(_CONCURRENT_COPIES) as pool:
-            for batch in batches:
-                list(pool.map(copy_one, batch))
+        for batch in batches:
+            overlap.gather(self, copy_one, batch)
         for batch in reversed(batches):
             self._remove([key for key, _ in batch])
 

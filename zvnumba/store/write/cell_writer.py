@@ -12,6 +12,7 @@ from zvnumba.format.fields import located
 from zvnumba.format.metadata import Grid, Root, chunk_key
 from zvnumba.format.schema import Chunk
 from zvnumba.store.backends.backend import Backend
+from zvnumba.store.backends.overlap import Writes
 from zvnumba.store.folder import Folder
 from zvnumba.store.write.sinks import BlobSink, CellSink, GridSink
 from zvnumba.store.zarr_v3 import nodes
@@ -47,9 +48,9 @@ class CellWriter(Folder):
         """The chunk from which shards are counted."""
         return self.grid.origin
 
-    def _sink(self) -> CellSink:
+    def _sink(self, writes: Writes) -> CellSink:
         kind = BlobSink if self.has_blobs else GridSink
-        return kind(self.backend, self.grid, self.encoding, self.dialect)
+        return kind(writes, self.grid, self.encoding, self.dialect)
 
     def typesize(self, array: CellArray) -> int:
         """Return the unit, in bytes, by which the cells of `array` are shuffled."""
@@ -58,23 +59,34 @@ class CellWriter(Folder):
 
     @contextmanager
     def cells(self) -> Iterator["CellBatch"]:
-        """Open a batch of cells. Shards are written, whole, when it ends without an error."""
-        sink = self._sink()
-        yield CellBatch(self, sink)
-        sink.flush()
+        """Open a batch of cells, whose writes overlap. All have landed when it ends.
+
+        Shards are written then, whole, unless it ends with an error.
+        """
+        with Writes(self.backend) as writes:
+            sink = self._sink(writes)
+            yield CellBatch(self, sink)
+            sink.flush()
 
     def finish_array(self, array: CellArray, chunks: Iterable[Chunk]) -> None:
         """Write the node of an array whose cells, all written, are those of `chunks`."""
-        node = self._sink().node(array.block, chunks, self.typesize(array))
-        nodes.write_node(self.backend, self.key(array.path), node)
-        self._finished[array.path] = None
+        self.finish_arrays([(array, chunks)])
+
+    def finish_arrays(self, filled: Iterable[tuple[CellArray, Iterable[Chunk]]]) -> None:
+        """Do what `finish_array` does for several (array, chunks), with the writes overlapping."""
+        with Writes(self.backend) as writes:
+            sink = self._sink(writes)
+            for array, chunks in filled:
+                node = sink.node(array.block, chunks, self.typesize(array))
+                nodes.write_node(writes, self.key(array.path), node)
+                self._finished[array.path] = None
 
 
 class CellBatch:
     """The cells that one task writes. Each cell is put once."""
 
     def __init__(self, writer: CellWriter, sink: CellSink) -> None:
-        self.writer, self._sink = writer, sink
+        self.writer, self.writes, self._sink = writer, sink.writes, sink
 
     def put(self, array: CellArray, chunk: Chunk, values: np.ndarray) -> None:
         """Store rows of the array's type, or a payload already encoded as uint8.

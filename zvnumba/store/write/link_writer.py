@@ -17,6 +17,7 @@ from zvnumba.format.links import LinkCell, LinkFamily, LinkRecords, Offsets, sig
 from zvnumba.format.metadata import OWN_KEY, chunk_key
 from zvnumba.format.ragged import as_bytes
 from zvnumba.format.schema import LINKED_GEOMETRIES, Chunk, Column
+from zvnumba.store.backends import overlap
 from zvnumba.store.folder import CONTENTS
 from zvnumba.store.write.cell_writer import CellBatch, CellWriter
 from zvnumba.store.write.sinks import write_long_blob
@@ -66,7 +67,7 @@ def put(out: CellBatch, family: LinkFamily, records: LinkRecords) -> np.ndarray:
         row[:-1], row[-1] = np.ravel(family.endpoints(cell.chunk, cell.offsets)), len(cell.rows)
         values = [np.ascontiguousarray(cell.attributes[c.name], c.dtype) for c in family.columns]
         if out.writer.has_blobs and cell.offsets != family.within:
-            _put_piece(out.writer, family, cell, values)
+            _put_piece(out, family, cell, values)
             continue
         own, *others = _arrays(out.writer, family, cell.offsets)
         flat = family.is_flat(cell.offsets)
@@ -81,13 +82,12 @@ def put(out: CellBatch, family: LinkFamily, records: LinkRecords) -> np.ndarray:
 
 
 def _put_piece(
-    writer: CellWriter, family: LinkFamily, cell: LinkCell, values: list[np.ndarray]
+    out: CellBatch, family: LinkFamily, cell: LinkCell, values: list[np.ndarray]
 ) -> None:
     given = links.unfile(replace(family, columns=()), [cell])
     table = np.concatenate([given.chunks[given.slots], given.rows[:, :, None]], axis=2)
     for path, data in zip(_crossing_paths(family), (table, *values), strict=True):
-        key = _piece(writer, path, cell.chunk, cell.offsets)
-        writer.backend.put(key, as_bytes(data), atomic=False)
+        out.writes.put(_piece(out.writer, path, cell.chunk, cell.offsets), as_bytes(data))
 
 
 def finish(writer: CellWriter, family: LinkFamily, receipts: Iterable[np.ndarray]) -> int:
@@ -103,39 +103,47 @@ def finish(writer: CellWriter, family: LinkFamily, receipts: Iterable[np.ndarray
     expected = family.delta == 0 and writer.root.geometry in LINKED_GEOMETRIES
     if expected or (family.delta and writer.has_blobs):
         counts.setdefault(family.within, {})
-    for offsets, cells in counts.items():
-        if offsets == family.within or not writer.has_blobs:
-            own, *others = _arrays(writer, family, offsets)
-            filled = () if family.embedded and family.is_flat(offsets) else cells
-            writer.finish_array(own, filled)
-            if family.is_flat(offsets):
-                writer.finish_array(arrays.link_fragments(), filled)
-            for array in others:
-                writer.finish_array(array, cells)
+    writer.finish_arrays(_filled_arrays(writer, family, counts))
     if writer.has_blobs:
         _join_pieces(writer, family, counts)
     elif counts:
         _write_families(writer, family, counts, total)
     if family.within in counts or (counts and not writer.has_blobs):
-        for array in _arrays(writer, family, family.within):
-            _write_containers(writer, array.path, 1 if writer.has_blobs else 2)
+        paths = [array.path for array in _arrays(writer, family, family.within)]
+        _write_containers(writer, paths, 1 if writer.has_blobs else 2)
     return total
 
 
-def _write_containers(writer: CellWriter, path: str, below: int) -> None:
-    """Write the plain groups on the way to `path`, short of its last `below` parts."""
-    parts = path.split("/")[:-below]
-    for depth in range(len(parts)):
-        writer.write_group("/".join(parts[: depth + 1]))
+def _filled_arrays(
+    writer: CellWriter, family: LinkFamily, counts: Counts
+) -> Iterator[tuple[CellArray, Iterable[Chunk]]]:
+    """Yield each array of cells that the family has, with the chunks that have a cell in it."""
+    for offsets, cells in counts.items():
+        if offsets == family.within or not writer.has_blobs:
+            own, *others = _arrays(writer, family, offsets)
+            filled = () if family.embedded and family.is_flat(offsets) else cells
+            yield own, filled
+            if family.is_flat(offsets):
+                yield arrays.link_fragments(), filled
+            for array in others:
+                yield array, cells
+
+
+def _write_containers(writer: CellWriter, paths: list[str], below: int) -> None:
+    """Write the plain groups on the way to each of `paths`, short of its last `below` parts."""
+    routes = [path.split("/")[:-below] for path in paths]
+    groups = {"/".join(route[: depth + 1]) for route in routes for depth in range(len(route))}
+    writer.write_groups(dict.fromkeys(sorted(groups)))
 
 
 def _write_families(writer: CellWriter, family: LinkFamily, counts: Counts, total: int) -> None:
     delta = signed(family.delta)
     # Faces inside Draco streams have attributes too, so one count would not fit both families.
     shared = {"level_delta": family.delta} | ({} if family.embedded else {"num_links": total})
+    groups = {}
     for column in family.columns:
         block: dict[str, Any] = {"zv_array": "link_attribute_family", "name": column.name, **shared}
-        writer.write_group(f"link_attributes/{column.name}/{delta}", block)
+        groups[f"link_attributes/{column.name}/{delta}"] = block
     stored = total
     if family.embedded:
         stored -= sum(counts.get(family.within, {}).values())
@@ -154,7 +162,7 @@ def _write_families(writer: CellWriter, family: LinkFamily, counts: Counts, tota
         "num_physical_records": stored,
         OWN_KEY: {CONTENTS: contents},
     }
-    writer.write_group(f"links/{delta}", block | _traits(family))
+    writer.write_groups(groups | {f"links/{delta}": block | _traits(family)})
 
 
 def _join_pieces(writer: CellWriter, family: LinkFamily, counts: Counts) -> None:
@@ -164,12 +172,17 @@ def _join_pieces(writer: CellWriter, family: LinkFamily, counts: Counts) -> None
     if not total:
         return
 
-    def pieces(path: str) -> Iterator[bytes]:
-        for chunk, offsets in order:
-            key = _piece(writer, path, chunk, offsets)
-            if (data := writer.backend.get(key)) is None:
-                raise StoreError(f"{nodes.place(writer.backend, key)} has vanished")
-            yield data
+    def read(key: str) -> bytes:
+        if (data := writer.backend.get(key)) is None:
+            raise StoreError(f"{nodes.place(writer.backend, key)} has vanished")
+        return data
+
+    def pieces(path: str, row_bytes: int) -> Iterator[bytes]:
+        sizes = {
+            _piece(writer, path, chunk, offsets): crossing[offsets][chunk] * row_bytes
+            for chunk, offsets in order
+        }
+        return overlap.in_order(writer.backend, read, sizes, sizes.__getitem__)
 
     shared = {"level_delta": family.delta, "num_links": total}
     head = {"zv_array": "cross_chunk_links", "link_width": family.width, "sid_ndim": family.rank}
@@ -185,9 +198,10 @@ def _join_pieces(writer: CellWriter, family: LinkFamily, counts: Counts) -> None
         if writer.node(path) is None:
             key = writer.key(f"{path}/data")
             size, typesize = total * column.row_bytes, column.dtype.itemsize
-            write_long_blob(writer.backend, key, pieces(path), size, writer.encoding, typesize)
+            parts = pieces(path, column.row_bytes)
+            write_long_blob(writer.backend, key, parts, size, writer.encoding, typesize)
         writer.write_group(path, block | shared)
         writer.backend.delete(writer.key(f"{path}/.pieces"))
         # The validator of zarr-vectors 0.2.0 fails on faces if it finds this group.
         if writer.root.geometry != "mesh" or block is not head:
-            _write_containers(writer, path, 1)
+            _write_containers(writer, [path], 1)

@@ -5,6 +5,7 @@ become empty rows, and the ids in use are listed beside them.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -15,6 +16,7 @@ from zvnumba.format import manifests, vlen
 from zvnumba.format.arrays import absent_value, check_name
 from zvnumba.format.manifests import BLOCK, Manifests
 from zvnumba.format.ragged import as_bytes, offsets_of, plain
+from zvnumba.store.backends.overlap import Writes
 from zvnumba.store.folder import Folder
 from zvnumba.store.write.sinks import write_blob
 from zvnumba.store.zarr_v3 import codecs, nodes
@@ -120,12 +122,20 @@ class ObjectWriter:
         group_attributes: Mapping[str, np.ndarray] | None,
     ) -> None:
         """Write the part of `finish` that is the same whatever the form of the index."""
-        for name, values in (attributes or {}).items():
-            self._attribute("object_attribute", name, _storable(name, values, len(ids)), ids)
-        if len(groups):
-            self._groups(groups)
-        for name, values in (group_attributes or {}).items():
-            self._attribute("groupings_attribute", name, _storable(name, values, len(groups)), None)
+        with Writes(self._folder.backend) as writes:
+            for name, values in (attributes or {}).items():
+                column = _storable(name, values, len(ids))
+                writes.start(
+                    partial(self._attribute, "object_attribute", name, column, ids), column.nbytes
+                )
+            if len(groups):
+                writes.start(partial(self._groups, groups))
+            for name, values in (group_attributes or {}).items():
+                column = _storable(name, values, len(groups))
+                writes.start(
+                    partial(self._attribute, "groupings_attribute", name, column, None),
+                    column.nbytes,
+                )
 
     def _attribute(self, kind: str, name: str, values: np.ndarray, ids: np.ndarray | None) -> None:
         path = f"{'group' if ids is None else 'object'}_attributes/{check_name(name)}"
@@ -163,8 +173,10 @@ class ObjectWriter:
         self._vlen_node("groups", len(groups), len(groups), block)
 
     def _blob(self, path: str, values: np.ndarray) -> None:
-        folder = self._folder
-        write_blob(folder.backend, folder.key(path), values, self._encoding, values.dtype.itemsize)
+        with Writes(self._folder.backend) as writes:
+            write_blob(
+                writes, self._folder.key(path), values, self._encoding, values.dtype.itemsize
+            )
 
     def _vlen_node(
         self, path: str, rows: int, step: int, block: dict[str, Any] | None = None
@@ -181,12 +193,12 @@ class ObjectWriter:
     ) -> None:
         """Write a plain Zarr array, cut along its rows only."""
         dtype, shape = values.dtype, (max(min(len(values), _TABLE_ROWS), 1), *values.shape[1:])
-        for number, start in enumerate(range(0, len(values), shape[0])):
-            part = np.full(shape, fill)
-            part[: len(values) - start] = values[start : start + shape[0]]
-            key = self._folder.key(nodes.join(path, "c", number, *(0 for _ in shape[1:])))
-            data = self._encoding.compress(as_bytes(part), dtype.itemsize)
-            self._folder.backend.put(key, data, atomic=False)
+        with Writes(self._folder.backend) as writes:
+            for number, start in enumerate(range(0, len(values), shape[0])):
+                part = np.full(shape, fill)
+                part[: len(values) - start] = values[start : start + shape[0]]
+                key = self._folder.key(nodes.join(path, "c", number, *(0 for _ in shape[1:])))
+                writes.put(key, self._encoding.compress(as_bytes(part), dtype.itemsize))
         text = {"name": "fixed_length_utf32", "configuration": {"length_bytes": dtype.itemsize}}
         steps = [codecs.LITTLE_ENDIAN, *self._encoding.codecs(dtype.itemsize)]
         kind = text if dtype.kind == "U" else dtype.name

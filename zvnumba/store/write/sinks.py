@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -13,6 +14,7 @@ from zvnumba.format.metadata import Grid, chunk_key
 from zvnumba.format.ragged import as_bytes
 from zvnumba.format.schema import Chunk
 from zvnumba.store.backends.backend import Backend, Bytes
+from zvnumba.store.backends.overlap import Writes
 from zvnumba.store.zarr_v3 import codecs, nodes, shards
 from zvnumba.store.zarr_v3.codecs import Encoding
 from zvnumba.store.zarr_v3.zarr_array import VLEN_TYPE
@@ -27,12 +29,12 @@ def blob_node(size: int, compression: list[dict[str, Any]], chunk: int = 0) -> d
 
 
 def write_blob(
-    backend: Backend, path: str, payload: np.ndarray, encoding: Encoding, typesize: int
+    writes: Writes, path: str, payload: np.ndarray, encoding: Encoding, typesize: int
 ) -> None:
     if payload.nbytes:
-        backend.put(f"{path}/c/0", encoding.compress(as_bytes(payload), typesize), atomic=False)
+        writes.put(f"{path}/c/0", encoding.compress(as_bytes(payload), typesize))
     node = blob_node(payload.nbytes, encoding.codecs(typesize))
-    nodes.write_node(backend, path, node, atomic=False)
+    nodes.write_node(writes, path, node, atomic=False)
 
 
 def write_long_blob(
@@ -45,21 +47,21 @@ def write_long_blob(
 ) -> None:
     """Write `parts`, `size` bytes in all, as a blob of several Zarr chunks, one at a time."""
     step, held, number = min(size, _LONG_BLOB_CHUNK), bytearray(), 0
-    for part in chain(parts, [bytes(-size % step)]):
-        held += part
-        while len(held) >= step:
-            data = encoding.compress(as_bytes(held[:step]), typesize)
-            backend.put(f"{path}/c/{number}", data, atomic=False)
-            del held[:step]
-            number += 1
+    with Writes(backend) as writes:
+        for part in chain(parts, [bytes(-size % step)]):
+            held += part
+            while len(held) >= step:
+                writes.put(f"{path}/c/{number}", encoding.compress(as_bytes(held[:step]), typesize))
+                del held[:step]
+                number += 1
     nodes.write_node(backend, path, blob_node(size, encoding.codecs(typesize), step))
 
 
 class CellSink(ABC):
-    """Writes cells and the nodes above them. `flush` ends a batch."""
+    """Writes cells and the nodes above them. `flush` starts the writes that were held back."""
 
-    def __init__(self, backend: Backend, grid: Grid, encoding: Encoding, dialect: Dialect) -> None:
-        self.backend, self.grid, self.encoding, self.dialect = backend, grid, encoding, dialect
+    def __init__(self, writes: Writes, grid: Grid, encoding: Encoding, dialect: Dialect) -> None:
+        self.writes, self.grid, self.encoding, self.dialect = writes, grid, encoding, dialect
 
     @abstractmethod
     def put(self, path: str, chunk: Chunk, payload: np.ndarray, typesize: int) -> None: ...
@@ -73,8 +75,8 @@ class CellSink(ABC):
 
 
 class GridSink(CellSink):
-    def __init__(self, backend: Backend, grid: Grid, encoding: Encoding, dialect: Dialect) -> None:
-        super().__init__(backend, grid, encoding, dialect)
+    def __init__(self, writes: Writes, grid: Grid, encoding: Encoding, dialect: Dialect) -> None:
+        super().__init__(writes, grid, encoding, dialect)
         self._shards: dict[str, dict[int, bytes]] = {}
         self._homes: dict[Chunk, tuple[str, int]] = {}
 
@@ -87,14 +89,16 @@ class GridSink(CellSink):
         file, slot = self._homes[chunk]
         data: Bytes = self.encoding.compress(vlen.frame_cell(payload), typesize)
         if self.encoding.shard is None:
-            self.backend.put(f"{path}/{file}", data, atomic=False)
+            self.writes.put(f"{path}/{file}", data)
         else:
             self._shards.setdefault(f"{path}/{file}", {})[slot] = bytes(data)
 
     def flush(self) -> None:
         while self._shards and self.encoding.shard:
             key, cells = self._shards.popitem()
-            self.backend.put_parts(key, shards.assemble(cells, self.encoding.shard))
+            parts = shards.assemble(cells, self.encoding.shard)
+            # The shards are in memory already, so sending them takes none of the budget.
+            self.writes.start(partial(self.writes.backend.put_parts, key, parts))
 
     def node(self, block: dict[str, Any], chunks: Iterable[Chunk], typesize: int) -> dict[str, Any]:
         block = block | {"nonempty_chunks": sorted({chunk_key(chunk) for chunk in chunks})}
@@ -111,10 +115,10 @@ class GridSink(CellSink):
 
 class BlobSink(CellSink):
     def put(self, path: str, chunk: Chunk, payload: np.ndarray, typesize: int) -> None:
-        write_blob(self.backend, f"{path}/{chunk_key(chunk)}", payload, self.encoding, typesize)
+        write_blob(self.writes, f"{path}/{chunk_key(chunk)}", payload, self.encoding, typesize)
 
     def flush(self) -> None:
-        """Every blob is whole when `put` returns."""
+        """Blobs are not held back."""
 
     def node(self, block: dict[str, Any], chunks: Iterable[Chunk], typesize: int) -> dict[str, Any]:
         return nodes.group_node(self.dialect.wrap(block))

@@ -14,6 +14,7 @@ from zvnumba.format.generations import DIALECTS
 from zvnumba.format.links import LinkFamily, LinkRecords
 from zvnumba.format.metadata import Level, Root, chunk_multiple
 from zvnumba.format.schema import Column
+from zvnumba.store.backends import overlap
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.folder import CONTENTS, Folder
 from zvnumba.store.write import link_writer
@@ -95,13 +96,16 @@ class LevelWriter(CellWriter):
         """Write the level's node, after all else in it. Attributes are later read in the order in
         which this writer finished them.
         """
-        present, contents = self.children(""), {}
-        for folder in set(_ATTRIBUTE_FOLDERS).intersection(present):
-            found = self.children(folder)
-            ordered = (path.partition("/") for path in self._finished)
-            first = [name for head, _, name in ordered if head == folder and name in found]
-            contents[folder] = list(dict.fromkeys([*first, *found]))
-            self.write_group(folder)
+        # The attributes' folders are listed on the chance that they exist, which saves a wait.
+        folders = ["", *_ATTRIBUTE_FOLDERS]
+        present, *listings = overlap.gather(self.backend, self.children, folders)
+        contents = {}
+        for folder, found in zip(_ATTRIBUTE_FOLDERS, listings, strict=True):
+            if folder in present:
+                ordered = (path.partition("/") for path in self._finished)
+                first = [name for head, _, name in ordered if head == folder and name in found]
+                contents[folder] = list(dict.fromkeys([*first, *found]))
+        self.write_groups(dict.fromkeys(contents))
         level = replace(level, arrays_present=tuple(present), own=level.own | {CONTENTS: contents})
         attributes = self.dialect.level_attributes(self.root, level)
         nodes.write_node(self.backend, self.key(""), nodes.group_node(attributes))

@@ -8,6 +8,7 @@ import numpy as np
 
 from zvnumba.errors import StoreError
 from zvnumba.store.backends.backend import Backend
+from zvnumba.store.backends.overlap import Writes
 
 NODE = "zarr.json"
 
@@ -47,7 +48,9 @@ def _native(value: Any) -> Any:
     raise TypeError(f"{type(value).__name__} cannot be written as JSON")
 
 
-def write_node(backend: Backend, path: str, node: dict[str, Any], *, atomic: bool = True) -> None:
+def write_node(
+    backend: Backend | Writes, path: str, node: dict[str, Any], *, atomic: bool = True
+) -> None:
     text = json.dumps(node, default=_native, sort_keys=True)
     backend.put(join(path, NODE), text.encode(), atomic=atomic)
 
