@@ -10,7 +10,7 @@ import numpy as np
 
 from zvnumba.format import vlen
 from zvnumba.format.generations import Dialect
-from zvnumba.format.metadata import Grid, chunk_key
+from zvnumba.format.metadata import ChunkRange, chunk_key
 from zvnumba.format.ragged import as_bytes
 from zvnumba.format.schema import Chunk
 from zvnumba.store.backends.backend import Backend, Bytes
@@ -60,7 +60,9 @@ def write_long_blob(
 class CellSink(ABC):
     """Writes cells and the nodes above them. `flush` starts the writes that were held back."""
 
-    def __init__(self, writes: Writes, grid: Grid, encoding: Encoding, dialect: Dialect) -> None:
+    def __init__(
+        self, writes: Writes, grid: ChunkRange, encoding: Encoding, dialect: Dialect
+    ) -> None:
         self.writes, self.grid, self.encoding, self.dialect = writes, grid, encoding, dialect
 
     @abstractmethod
@@ -75,7 +77,9 @@ class CellSink(ABC):
 
 
 class GridSink(CellSink):
-    def __init__(self, writes: Writes, grid: Grid, encoding: Encoding, dialect: Dialect) -> None:
+    def __init__(
+        self, writes: Writes, grid: ChunkRange, encoding: Encoding, dialect: Dialect
+    ) -> None:
         super().__init__(writes, grid, encoding, dialect)
         self._shards: dict[str, dict[int, bytes]] = {}
         self._homes: dict[Chunk, tuple[str, int]] = {}
