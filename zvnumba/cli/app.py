@@ -71,7 +71,9 @@ def main(arguments: list[str]) -> NoReturn:
     except click.ClickException as error:
         error.show()
         message, code = error.format_message(), error.exit_code
-    except click.Abort:
+    except click.Abort as error:
+        if isinstance(error.__cause__, EOFError):  # click takes it for Ctrl-D at a prompt.
+            raise error.__cause__ from None
         message, code = "Interrupted.", _INTERRUPTED
         print(f"zvnumba: {message}", file=sys.stderr)
     except (ZVError, OSError) as error:
