@@ -5,7 +5,6 @@ Pandas, Arrow and Dask's collections are imported only if the caller has done so
 
 import mmap
 import os
-import sys
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass
@@ -14,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from zvnumba.errors import InputError
+from zvnumba.errors import InputError, imported
 from zvnumba.inputs.tables.table import SPREAD, Block, Part, Table
 from zvnumba.inputs.tables.values import Profile, Text, as_array, as_values, merged, profile_of
 
@@ -25,14 +24,19 @@ POSITIONS, IDS = "/positions", "/object_ids"
 
 def is_instance(value: object, module: str, *classes: str) -> bool:
     """Test against classes of a library without importing it."""
-    loaded = sys.modules.get(module)
+    loaded = imported(module)
     return loaded is not None and isinstance(value, tuple(getattr(loaded, c) for c in classes))
 
 
 def compute(*lazy: Any) -> tuple[Any, ...]:
     """Compute small Dask collections in this thread, which may itself be running a task."""
-    run, distributed = sys.modules["dask"].compute, sys.modules.get("distributed")
-    if distributed is None or not distributed.futures_of(lazy):
+    from dask import compute as run
+
+    try:
+        import distributed  # Dask would import it in mid-call, while other threads use it.
+    except ImportError:
+        return tuple(run(*lazy, scheduler="synchronous"))
+    if not distributed.futures_of(lazy):
         return tuple(run(*lazy, scheduler="synchronous"))
     # Persisted pieces live on the cluster.
     try:
