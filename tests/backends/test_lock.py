@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
 
@@ -126,3 +127,47 @@ def test_a_lost_lease_is_noticed_and_left_to_its_new_holder(s3):
         with pytest.raises(StoreError, match="lost its lease"):
             confirm()
     assert backend.get("lock") == record
+
+
+@pytest.fixture(params=[errno.ENOTSUP, 524, None], ids=["ENOTSUP", "524", "each node alone"])
+def unlocked(request, tmp_path, monkeypatch):
+    """A folder where every job is refused the system's lock, or granted it on its own machine."""
+
+    def flock(*_):
+        if request.param:
+            raise OSError(request.param, "refused")
+
+    def on_its_own_machine(this_process=lock._Holder.this_process):
+        return replace(this_process(), host=os.urandom(4).hex(), kernel=os.urandom(4).hex())
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+    monkeypatch.setattr(lock._Holder, "this_process", on_its_own_machine)
+    return open_backend(tmp_path)
+
+
+def test_without_shared_locks_the_lease_keeps_machines_apart(unlocked, tmp_path):
+    test_contending_threads_never_overlap(tmp_path)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_without_shared_locks_a_stalled_holder_loses_its_lease(unlocked, monkeypatch):
+    monkeypatch.setattr(lock, "LEASE_SECONDS", -1)
+    stalled = lock.exclusive(unlocked, "lock")
+    confirm_stalled = stalled.__enter__()
+    monkeypatch.setattr(lock, "LEASE_SECONDS", 100)
+    with lock.exclusive(unlocked, "lock") as confirm:
+        record = unlocked.get("lock")
+        with pytest.raises(StoreError, match="lost its lease"):
+            confirm_stalled()
+        stalled.__exit__(None, None, None)
+        assert unlocked.get("lock") == record
+        confirm()
+        with pytest.raises(StoreError, match="runs out in"), lock.exclusive(unlocked, "lock"):
+            pass
+
+
+def test_a_turn_that_a_dead_job_left_is_outwaited(tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "_TURN_SECONDS", 0.05)
+    (tmp_path / "lock.turn").mkdir()
+    with lock.exclusive(open_backend(tmp_path), "lock"):
+        assert [path.name for path in tmp_path.iterdir()] == ["lock"]

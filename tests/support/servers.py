@@ -79,10 +79,11 @@ class Server:
         return [answer.data[: len(answer.data) // 2]]
 
     @contextmanager
-    def running(self):
+    def running(self, tls=None):
+        """`tls` is the files of a certificate and of its key."""
         logging.getLogger("werkzeug").setLevel(logging.ERROR)
-        listener = make_server("127.0.0.1", 0, self, threaded=True)
-        self.url = f"http://127.0.0.1:{listener.server_port}"
+        listener = make_server("127.0.0.1", 0, self, threaded=True, ssl_context=tls)
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{listener.server_port}"
         thread = threading.Thread(target=listener.serve_forever, args=(0.02,), daemon=True)
         thread.start()
         try:
@@ -113,15 +114,15 @@ def s3_server():
         yield server
 
 
-def http_server(folder, *, ranges=True):
-    """Serve the files of a folder, with no listing."""
+def http_server(folder, *, ranges=True, habit=None, tls=None):
+    """Serve the files of a folder, with no listing. `habit(environ, answer)` may give another."""
 
     def application(environ, start_response):
         path = environ["PATH_INFO"].encode("latin-1").decode().lstrip("/")
         try:
             answer = send_from_directory(folder, path, environ, conditional=ranges)
         except HTTPException as refused:
-            answer = refused
-        return answer(environ, start_response)
+            answer = refused.get_response(environ)
+        return ((habit and habit(environ, answer)) or answer)(environ, start_response)
 
-    return Server(application).running()
+    return Server(application).running(tls)

@@ -33,6 +33,8 @@ def new_file(
         yield path
         check()
         if folder:
+            if backend.size(name) is not None:  # A power cut must not lose both.
+                backend.child(Path(scratch).name).flush()
             os.replace(path, folder / name)
         else:
             with path.open("rb") as file:

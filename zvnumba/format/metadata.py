@@ -11,6 +11,8 @@ from zvnumba.format.schema import Axis, Chunk
 GENERATIONS = ("0.7", "0.9", "0.10")
 OWN_KEY = "zvnumba"
 """The attribute under which a node holds what this package adds to the format."""
+CONTENTS = "contents"
+"""In a node's own data: the names below it, in order, for a backend that cannot list."""
 BRANCHES = "implicit_sequential_with_branches"
 """The `links_convention` by which a vertex's parent is the row before, unless a link names one."""
 SPARSITY_STRATEGIES = ("random", "length", "spatial_coverage", "attribute")

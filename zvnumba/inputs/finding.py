@@ -11,7 +11,7 @@ from fnmatch import fnmatchcase
 
 from zvnumba.errors import InputError
 from zvnumba.inputs.source import Context
-from zvnumba.store.backends.backend import Backend
+from zvnumba.store.backends.backend import Backend, Forbidden
 from zvnumba.store.backends.locate import is_url, open_backend
 
 
@@ -76,13 +76,21 @@ def _expand(location: str | os.PathLike[str] | Backend, context: Context) -> lis
     name = whole.url if isinstance(location, Backend) else os.fsdecode(location)
     if name.startswith(("http://", "https://")):
         name = name.partition("?")[0]  # The query may be a signature.
-    if key and (size := backend.size(key)) is not None:
-        if (file_type := _type_of(key) or _sniff(backend, key)) is None:
-            suffixes = ", ".join(f".{suffix}" for suffix in sorted(SUFFIXES))
-            raise InputError(f"{name}: unknown file type. These can be read: {suffixes}.")
+    size, refusal = None, None
+    try:
+        size = backend.size(key) if key else None
+    except Forbidden as error:  # The host's answer for the folder of a store, too.
+        refusal = error
+    if size is not None and (file_type := _type_of(key) or _sniff(backend, key)):
         return [Found(backend, key, name, file_type, size)]
-    if whole.size("zarr.json") is not None or whole.size(".zattrs") is not None:
+    # A web server may answer for a folder with a listing of its own.
+    if (size is None or not whole.can_list) and _is_store(whole):
         return [Found(backend, key, name, FileType.STORE)]
+    if refusal:
+        raise refusal
+    if size is not None:
+        suffixes = ", ".join(f".{suffix}" for suffix in sorted(SUFFIXES))
+        raise InputError(f"{name}: unknown file type. These can be read: {suffixes}.")
     if whole.can_list:
         if _suffix(key) == "trx" and whole.size("header.json") is not None:
             return [Found(backend, key, name, FileType.TRX)]
@@ -90,12 +98,22 @@ def _expand(location: str | os.PathLike[str] | Backend, context: Context) -> lis
             return _pick(_below(whole, name), name, context)
         if _WILDCARD.search(name):
             return _pick(list(_matches(name, whole, context)), name, context)
+    elif name.startswith(("http://", "https://")):
+        raise InputError(f"{name} does not exist, or is a web page and not a file of data.")
     raise InputError(f"{name} does not exist.")
+
+
+def _is_store(place: Backend) -> bool:
+    try:
+        return place.size("zarr.json") is not None or place.size(".zattrs") is not None
+    except Forbidden:
+        return False
 
 
 def _below(folder: Backend, name: str) -> list[Found]:
     """List a folder, but for hidden files and the insides of stores and unzipped TRX files."""
-    sizes = {key: size for key, size in folder.walk() if not re.search(r"(^|/)\.", key)}
+    listed = folder.listing()
+    sizes = {key: size for key, size in listed.sizes.items() if not re.search(r"(^|/)\.", key)}
     units: dict[str, FileType | None] = {}  # Folders that count as one entry.
     for key in sizes:
         parent, _, last = key.rpartition("/")
@@ -103,7 +121,9 @@ def _below(folder: Backend, name: str) -> list[Found]:
             units[parent] = None
         elif last == "header.json" and _suffix(parent) == "trx":
             units[parent] = FileType.TRX
-    found: dict[str, Found] = {}
+    # Keys that cannot be read are listed with no type, so that the user hears of them.
+    unreachable = [key for key in listed.unreachable if key and not key.endswith("/")]
+    found = {key: Found(folder, key, _under(name, key), None) for key in unreachable}
     for key, size in sizes.items():
         parents = (key[:at] for at, letter in enumerate(key) if letter == "/")
         unit = next((parent for parent in parents if parent in units), None)

@@ -1,6 +1,6 @@
 """The nodes of one level, by their path within it: what readers and writers both start from."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
@@ -11,16 +11,13 @@ from zvnumba.errors import StoreError, UnsupportedError
 from zvnumba.format import arrays
 from zvnumba.format.fields import Fields, located
 from zvnumba.format.generations import DIALECTS, refuse_features
-from zvnumba.format.metadata import Level, Root
+from zvnumba.format.metadata import CONTENTS, Level, Root
 from zvnumba.format.schema import Chunk, Column
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.backends.overlap import Writes
 from zvnumba.store.cells import BlobCells, GridCells, StoredCells, read_blob
 from zvnumba.store.zarr_v3 import nodes
 from zvnumba.store.zarr_v3.zarr_array import ZarrArray
-
-CONTENTS = "contents"
-"""In a node's own data: the names below it, in order, for a backend that cannot list."""
 
 
 def read_level(backend: Backend, root: Root, index: int) -> Level | None:
@@ -82,13 +79,16 @@ class StoredFolder(Folder):
         self.meta = meta
         self._open: dict[str, StoredCells | None] = {}
 
-    def names(self, path: str, recorded: Iterable[str] | None = None) -> list[str]:
+    def names(self, path: str, recorded: Sequence[str] | None = None) -> list[str]:
         """Return the names below `path`: in the `recorded` order, then alphabetically."""
         if recorded is None and CONTENTS in self.meta.own:
             with self.at(""):
                 recorded = Fields(self.meta.own, "zvnumba").child(CONTENTS).texts(path, ())
         if self.backend.can_list:
             found = self.children(path)
+            if recorded is not None and not self.backend.is_local:
+                # In a bucket, a folder's marker may outlast all that was in the folder.
+                found = [name for name in found if name in recorded or self._holds(path, name)]
             return list(
                 dict.fromkeys([*(name for name in recorded or () if name in found), *found])
             )
@@ -98,6 +98,9 @@ class StoredFolder(Folder):
                 "group holds, and its location cannot be listed. Read it from a folder or a bucket."
             )
         return list(recorded or ())
+
+    def _holds(self, path: str, name: str) -> bool:
+        return bool(self.backend.listing(self.key(f"{path}/{name}")).sizes)
 
     def find_cells(self, path: str) -> StoredCells | None:
         if path not in self._open:

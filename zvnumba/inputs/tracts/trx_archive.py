@@ -34,7 +34,7 @@ def list_members(
     Compressed members are inflated into scratch space, since they cannot be read by range.
     """
     folder = backend.child(key) if key else backend
-    if backend.children(key):
+    if backend.can_list and backend.children(key):
         files = sorted(folder.walk())
         members = {path: Member(folder, path, 0, size) for path, size in files}
         stamp = _digest(folder.url, [(path, folder.stamp(path)) for path, _ in files])

@@ -2,16 +2,30 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from typing import BinaryIO
 
 import numpy as np
 
-from zvnumba.errors import UnsupportedError
+from zvnumba.errors import StoreError, UnsupportedError
 
 Bytes = bytes | bytearray | memoryview | np.ndarray
 """Any C-contiguous buffer."""
 
 _COPY_BYTES = 8 << 20
+
+
+class Forbidden(StoreError):
+    """A web server refuses a key, which is also how some say that they lack it."""
+
+
+@dataclass
+class Listing:
+    """What lies below a prefix."""
+
+    sizes: dict[str, int]
+    unreachable: list[str] = field(default_factory=list)
+    """Keys that cannot be read by their names: folder markers, and those with `//` in them."""
 
 
 class Backend(ABC):
@@ -83,6 +97,10 @@ class Backend(ABC):
     @abstractmethod
     def move(self, source: str, target: str) -> None:
         """Move a key or a prefix to a free name. After an interruption, calling again finishes."""
+
+    def listing(self, prefix: str = "") -> Listing:
+        """Return what `walk` yields, and the keys that it has to leave out."""
+        return Listing(dict(self.walk(prefix)))
 
     def put_file(self, key: str, file: BinaryIO) -> None:
         """Write a value atomically from what is left of an open file."""

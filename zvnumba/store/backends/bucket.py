@@ -6,6 +6,7 @@ A subclass supplies the requests; this module builds prefixes, seekable readers 
 import copy
 import io
 from abc import abstractmethod
+from collections.abc import Collection
 from contextlib import closing
 from typing import Any, BinaryIO, Self
 
@@ -13,13 +14,14 @@ import numpy as np
 
 from zvnumba.errors import StoreError
 from zvnumba.store.backends import overlap
-from zvnumba.store.backends.backend import Backend
+from zvnumba.store.backends.backend import Backend, Listing
 
 PART_BYTES = 16 << 20
 """How much is sent in one request where a value is streamed."""
 
 _RANGE_BYTES = 4 << 20
 _READ_AHEAD = 1 << 20
+_REMOVED_KEYS = 250
 
 
 class BucketBackend(Backend):
@@ -38,17 +40,17 @@ class BucketBackend(Backend):
         """Return a value and the version to give `put_if`."""
 
     @abstractmethod
-    def _remove(self, keys: list[str]) -> None:
+    def remove(self, keys: list[str]) -> None:
         """Remove exactly these keys."""
 
     def parent(self) -> tuple[Self, str]:
         if not self._prefix:
             raise StoreError(f"{self.url} has nothing above it: add a name to the location.")
         folder, _, name = self._prefix.rpartition("/")
-        return copy.copy(self)._place(folder), name
+        return self._at(folder), name
 
     def child(self, prefix: str) -> Self:
-        return copy.copy(self)._place(self._name(prefix))
+        return self._at(self._name(prefix))
 
     def read_into(self, key: str, start: int, out: np.ndarray) -> int:
         def fill(at: int) -> int:
@@ -71,48 +73,50 @@ class BucketBackend(Backend):
         size = self.size(key)
         if size is None:
             raise StoreError(f"Cannot read {self._where(key)}: there is no such object.")
-        return io.BufferedReader(_RangeReader(self, key, size), _READ_AHEAD)
+        return io.BufferedReader(_RangeReader(self, key, size))
 
     def delete(self, prefix: str = "") -> None:
-        for batch in reversed(self._in_publishing_order(prefix)):
-            self._remove([key for key, _ in batch])
+        self._remove_all(self._tree(prefix))
 
     def move(self, source: str, target: str) -> None:
         source, target = source.strip("/"), target.strip("/")
+        tree = self._tree(source)
 
-        def copy_one(entry: tuple[str, int]) -> None:
-            key, size = entry
-            self._copy(key, f"{target}/{key[len(source) :].lstrip('/')}".strip("/"), size)
+        def copy_one(key: str) -> None:
+            copied = f"{target}/{key[len(source) :].lstrip('/')}".strip("/")
+            self._copy(key, copied, tree.sizes[key])
 
-        batches = self._in_publishing_order(source)
-        for batch in batches:
+        for batch in _in_publishing_order(tree.sizes):
             overlap.gather(self, copy_one, batch)
-        for batch in reversed(batches):
-            self._remove([key for key, _ in batch])
+        self._remove_all(tree)
+
+    def _remove_all(self, tree: Listing) -> None:
+        for batch in reversed(_in_publishing_order(tree.sizes)):
+            shares = [batch[at : at + _REMOVED_KEYS] for at in range(0, len(batch), _REMOVED_KEYS)]
+            overlap.gather(self, self.remove, shares)
 
     def _copy(self, source: str, target: str, size: int) -> None:
         with io.BufferedReader(_RangeReader(self, source, size)) as reader:
             self.put_file(target, reader)
 
-    def _in_publishing_order(self, prefix: str) -> list[list[tuple[str, int]]]:
-        """Return what is at or below `prefix` in batches: data, then metadata from the leaves up.
-
-        Copied in this order and removed in the reverse, a partial tree never looks complete.
-        """
+    def _tree(self, prefix: str) -> Listing:
+        """Return what is at or below `prefix`."""
         prefix = prefix.strip("/")
-        entries = list(self.walk(prefix))
-        if self._name(prefix) and (size := self.size(prefix)) is not None:
-            entries.append((prefix, size))
-        batches: dict[float, list[tuple[str, int]]] = {}
-        for key, size in entries:
-            is_node = key.rpartition("/")[2] == "zarr.json"
-            batches.setdefault(-key.count("/") if is_node else -np.inf, []).append((key, size))
-        return [batches[rank] for rank in sorted(batches)]
+        if not self._name(prefix):
+            return self.listing()
+        tree, size = overlap.both(self, lambda: self.listing(prefix), lambda: self.size(prefix))
+        if size is not None:
+            tree.sizes[prefix] = size
+        return tree
 
-    def _place(self, prefix: str) -> Self:
+    def _at(self, prefix: str) -> Self:
+        other = copy.copy(self)
+        other._place(prefix)
+        return other
+
+    def _place(self, prefix: str) -> None:
         self._prefix = prefix
         self.url = f"{self._base}/{prefix}" if prefix else self._base
-        return self
 
     def _name(self, key: str) -> str:
         """Return a key's full name in the underlying store."""
@@ -125,12 +129,24 @@ class BucketBackend(Backend):
         return f"{self.url}/{key}" if key else self.url
 
 
+def _in_publishing_order(keys: Collection[str]) -> list[list[str]]:
+    """Return the keys in two batches, of which the second holds the topmost nodes.
+
+    Copied in this order and removed in the reverse, a partial tree never looks complete.
+    """
+    depths = {key: key.count("/") for key in keys if key.rpartition("/")[2] == "zarr.json"}
+    top = min(depths.values(), default=0)
+    last = [key for key, depth in depths.items() if depth == top]
+    return [[key for key in keys if depths.get(key) != top], last]
+
+
 class _RangeReader(io.RawIOBase):
-    """An object as a seekable file: each read is a range request."""
+    """An object as a seekable file. The longer it is read in order, the further it reads ahead."""
 
     def __init__(self, backend: BucketBackend, key: str, size: int) -> None:
         self._backend, self._key, self._size = backend, key, size
         self._position = 0
+        self._ahead, self._ahead_start = np.empty(0, np.uint8), 0
         self.name = backend._where(key)
 
     def readable(self) -> bool:
@@ -149,12 +165,29 @@ class _RangeReader(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         out = np.frombuffer(buffer, np.uint8)[: max(self._size - self._position, 0)]
-        if self._backend.read_into(self._key, self._position, out) < len(out):
-            raise StoreError(f"{self.name} changed or vanished while it was being read.")
-        self._position += len(out)
-        return len(out)
+        at = self._position - self._ahead_start
+        if len(out) and not 0 <= at < len(self._ahead):
+            wanted = _READ_AHEAD
+            if at == len(self._ahead):
+                wanted = min(max(2 * len(self._ahead), wanted), overlap.BUDGET)
+            if len(out) >= wanted:
+                return self._advance(self._fetch(out))
+            ahead = np.empty(min(wanted, self._size - self._position), np.uint8)
+            self._ahead, self._ahead_start, at = self._fetch(ahead), self._position, 0
+        known = self._ahead[at : at + len(out)]
+        out[: len(known)] = known
+        return self._advance(known)
 
     def readall(self) -> bytes:
-        rest = bytearray(max(self._size - self._position, 0))
-        self.readinto(rest)
-        return bytes(rest)
+        rest = np.empty(max(self._size - self._position, 0), np.uint8)
+        self._advance(self._fetch(rest))
+        return rest.tobytes()
+
+    def _fetch(self, out: np.ndarray) -> np.ndarray:
+        if self._backend.read_into(self._key, self._position, out) < len(out):
+            raise StoreError(f"{self.name} changed or vanished while it was being read.")
+        return out
+
+    def _advance(self, data: np.ndarray) -> int:
+        self._position += len(data)
+        return len(data)

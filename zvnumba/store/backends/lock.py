@@ -1,7 +1,9 @@
 """Keep two jobs off one output. A dead job's lock is taken over, and none is left behind.
 
-In a folder the operating system holds the lock. In an object store it is a lease: an object
-written conditionally and renewed by a heartbeat.
+The lock is a lease: a record of its holder, renewed by a heartbeat. In an object store it is
+written conditionally. In a folder the operating system locks it as well, which settles the matter
+on one machine. Between machines the lease decides, since a shared file system may refuse locks, or
+grant them on each machine alone.
 """
 
 import errno
@@ -11,8 +13,11 @@ import socket
 import sys
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -28,138 +33,80 @@ HEARTBEAT_SECONDS = 15.0
 
 Confirm = Callable[[], None]
 
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+_ENOTSUPP = 524  # Linux's own code, which Cray's DVS and some NFS clients let out.
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL, _ENOTSUPP)
+_RECORD_BYTES = 1024
+_TURN_SECONDS = 3.0
+_START_TIME_SLACK = 2.0  # Start times shift a little when the clock is adjusted.
 
 
 def exclusive(backend: Backend, key: str) -> AbstractContextManager[Confirm]:
     """Hold the lock named `key`, or raise `StoreError` saying who does.
 
-    The context yields a function that raises `StoreError` if the lock has been lost, as a lease
-    is by a process that stalls. Call it before a step that cannot be undone.
+    The context yields a function that raises `StoreError` if the lock has been lost, as it is by a
+    process that stalls. Call it before a step that cannot be undone.
     """
     if isinstance(backend, BucketBackend):
-        return _Lease(backend, key).held()
+        return _BucketLease(backend, key).held()
     assert isinstance(backend, LocalBackend)
-    return _locked_file(backend.path(key))
+    return _FileLease(backend.path(key)).held()
 
 
-def _this_process() -> dict[str, Any]:
-    # Containers may share a host name and yet number their processes apart.
-    namespace = "/proc/self/ns/pid"
-    return {
-        "host": socket.gethostname(),
-        "namespace": os.readlink(namespace) if os.path.islink(namespace) else "",
-        "pid": os.getpid(),
-        "started": psutil.Process().create_time(),
-    }
+@dataclass(frozen=True)
+class _Holder:
+    host: str
+    namespace: str
+    """Containers may share a host name and yet number their processes apart."""
+    pid: int
+    started: float
+    expires: float = 0.0
+    token: str = ""
+    kernel: str = ""
+    """Containers with different host names may share a kernel, and so its locks."""
 
+    @classmethod
+    def this_process(cls) -> "_Holder":
+        namespace, boot = Path("/proc/self/ns/pid"), Path("/proc/sys/kernel/random/boot_id")
+        return cls(
+            host=socket.gethostname(),
+            namespace=os.readlink(namespace) if namespace.is_symlink() else "",
+            pid=os.getpid(),
+            started=psutil.Process().create_time(),
+            token=os.urandom(16).hex(),
+            kernel=boot.read_text().strip() if boot.exists() else socket.gethostname(),
+        )
 
-def _parse(record: bytes) -> dict[str, Any]:
-    """Return a holder's record, which is empty if it was cut short."""
-    try:
-        holder = json.loads(record)
-    except ValueError:
-        return {}
-    return holder if isinstance(holder, dict) and holder.keys() >= _this_process().keys() else {}
-
-
-def _is_dead(holder: dict[str, Any]) -> bool:
-    """Say whether the holder is known to be gone, which only its own host can tell."""
-    if not holder:
-        return True
-    here = _this_process()
-    if (holder["host"], holder["namespace"]) != (here["host"], here["namespace"]):
-        return False
-    try:
-        process = psutil.Process(holder["pid"])
-        # Start times shift a little when the clock is adjusted.
-        reused = abs(process.create_time() - holder["started"]) > 2
-        return reused or process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
-    except psutil.AccessDenied:
-        return False
-
-
-def _in_use(where: str, holder: dict[str, Any], advice: str = "") -> StoreError:
-    who = f" (process {holder['pid']} on {holder['host']})" if holder else ""
-    return StoreError(
-        f"The output is in use by another job{who}, which holds {where}. "
-        f"Wait for it to end or choose another output.{advice}"
-    )
-
-
-@contextmanager
-def _locked_file(path: str) -> Iterator[Confirm]:
-    made, folder = [], os.path.dirname(path)
-    while not os.path.lexists(folder):
-        made.append(folder)
-        folder = os.path.dirname(folder)
-    try:
-        descriptor = _open_locked(path)
-    except OSError as error:
-        raise failure("lock", path, error) from error
-    try:
-        yield lambda: None
-    finally:
-        if sys.platform == "win32":  # An open file cannot be removed there.
-            os.close(descriptor)
-        with suppress(OSError):
-            os.unlink(path)
-        if sys.platform != "win32":
-            os.close(descriptor)
-        with suppress(OSError):
-            for folder in made:
-                os.rmdir(folder)
-
-
-def _open_locked(path: str) -> int:
-    while True:
-        os.makedirs(os.path.dirname(path), exist_ok=True)
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    @classmethod
+    def parse(cls, record: bytes) -> "_Holder | None":
+        """Return None for a record that is empty or was cut short."""
         try:
-            _lock(descriptor, path)
-            # The last holder may have removed this file after it was opened here.
-            with suppress(FileNotFoundError):
-                if os.path.samestat(os.fstat(descriptor), os.stat(path)):
-                    os.ftruncate(descriptor, 0)
-                    os.lseek(descriptor, 0, os.SEEK_SET)
-                    with suppress(OSError):  # A full disk must not stop a job that would free it.
-                        os.write(descriptor, json.dumps(_this_process()).encode())
-                    return descriptor
-        except BaseException:
-            os.close(descriptor)
-            raise
-        os.close(descriptor)
+            found = json.loads(record)
+            return cls(**{name: found[name] for name in cls.__annotations__ if name in found})
+        except (ValueError, TypeError):
+            return None
+
+    def renewed(self) -> bytes:
+        return json.dumps(asdict(replace(self, expires=time.time() + LEASE_SECONDS))).encode()
+
+    def is_gone(self, here: "_Holder") -> bool:
+        """Say whether the lease has run out, or its process is dead, which only its host knows."""
+        if self.expires < time.time():
+            return True
+        if (self.host, self.namespace) != (here.host, here.namespace):
+            return False
+        try:
+            process = psutil.Process(self.pid)
+            reused = abs(process.create_time() - self.started) > _START_TIME_SLACK
+            return reused or process.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+        except psutil.AccessDenied:
+            return False
 
 
-def _lock(descriptor: int, path: str) -> None:
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except PermissionError:
-        raise _in_use(path, {}) from None
-    except BlockingIOError:
-        raise _in_use(path, _parse(os.read(descriptor, 4096))) from None
-    except OSError as error:
-        if error.errno not in _NO_LOCKS:
-            raise
-        # Some cluster file systems are mounted without locks; the record alone must do.
-        if not _is_dead(holder := _parse(os.read(descriptor, 4096))):
-            raise _in_use(path, holder, " If that job is gone, remove the file.") from None
-
-
-class _Lease:
-    def __init__(self, backend: BucketBackend, key: str) -> None:
-        self._backend, self._key = backend, key
-        self._where = f"{backend.url}/{key}"
-        self._holder = {**_this_process(), "token": os.urandom(16).hex()}
+class _Lease(ABC):
+    def __init__(self, where: str) -> None:
+        self._where, self._holder = where, _Holder.this_process()
         self._renewing = threading.Lock()
         self._ended = threading.Event()
 
@@ -169,27 +116,25 @@ class _Lease:
         heart = threading.Thread(target=self._beat, name="zvnumba-lease", daemon=True)
         heart.start()
         try:
-            yield self._renew
+            yield self._confirm
         finally:
             self._ended.set()
             heart.join()
-            with suppress(StoreError):  # A lease that cannot be removed runs out by itself.
-                if self._is_ours(self._read()[0]):
-                    self._backend.delete(self._key)
+            self._release()
 
-    def _acquire(self) -> None:
-        holder, version = self._read()
-        left = holder.get("expires", 0) - time.time()
-        if left > 0 and not _is_dead(holder):
-            advice = f" If that job is gone, its lease runs out in {left:.0f} s."
-            raise _in_use(self._where, holder, advice)
-        if not self._write(version):
-            raise _in_use(self._where, self._read()[0])
+    @abstractmethod
+    def _acquire(self) -> None: ...
 
-    def _renew(self) -> None:
+    @abstractmethod
+    def _renew(self) -> bool:
+        """Extend the lease; return False if it is no longer ours."""
+
+    @abstractmethod
+    def _release(self) -> None: ...
+
+    def _confirm(self) -> None:
         with self._renewing:
-            holder, version = self._read()
-            if not (self._is_ours(holder) and self._write(version)):
+            if not self._renew():
                 raise StoreError(
                     f"This job lost its lease on {self._where}: another may be writing the same "
                     "output. Run the command again once no other job is."
@@ -198,16 +143,167 @@ class _Lease:
     def _beat(self) -> None:
         while not self._ended.wait(HEARTBEAT_SECONDS):
             with suppress(StoreError):  # The next beat tries again; a loss shows on confirming.
-                self._renew()
+                self._confirm()
 
-    def _read(self) -> tuple[dict[str, Any], Any]:
+    def _in_use(self, holder: _Holder | None, advice: str = "") -> StoreError:
+        who = f" (process {holder.pid} on {holder.host})" if holder else ""
+        return StoreError(
+            f"The output is in use by another job{who}, which holds {self._where}. "
+            f"Wait for it to end or choose another output.{advice}"
+        )
+
+    def _refuse_unless_gone(self, holder: _Holder | None) -> None:
+        if holder is not None and not holder.is_gone(self._holder):
+            left = holder.expires - time.time()
+            advice = (
+                f" If that job is gone, remove the file, or its lease runs out in {left:.0f} s."
+            )
+            raise self._in_use(holder, advice)
+
+
+class _BucketLease(_Lease):
+    def __init__(self, backend: BucketBackend, key: str) -> None:
+        super().__init__(f"{backend.url}/{key}")
+        self._backend, self._key = backend, key
+
+    def _acquire(self) -> None:
+        holder, version = self._read()
+        self._refuse_unless_gone(holder)
+        if not self._write(version):
+            raise self._in_use(self._read()[0])
+
+    def _renew(self) -> bool:
+        holder, version = self._read()
+        return self._is_ours(holder) and self._write(version)
+
+    def _release(self) -> None:
+        with suppress(StoreError):  # A lease that cannot be removed runs out by itself.
+            if self._is_ours(self._read()[0]):
+                self._backend.remove([self._key])
+
+    def _read(self) -> tuple[_Holder | None, Any]:
         record, version = self._backend.get_versioned(self._key) or (b"", None)
-        return _parse(record), version
+        return _Holder.parse(record), version
 
     def _write(self, version: Any) -> bool:
-        record = json.dumps({**self._holder, "expires": time.time() + LEASE_SECONDS}).encode()
         # A retried request is refused if its first attempt arrived after all.
-        return self._backend.put_if(self._key, record, version) or self._is_ours(self._read()[0])
+        written = self._backend.put_if(self._key, self._holder.renewed(), version)
+        return written or self._is_ours(self._read()[0])
 
-    def _is_ours(self, holder: dict[str, Any]) -> bool:
-        return holder.get("token") == self._holder["token"]
+    def _is_ours(self, holder: _Holder | None) -> bool:
+        return holder is not None and holder.token == self._holder.token
+
+
+class _FileLease(_Lease):
+    """Each holder has a file of its own, so one that was given up on cannot renew the lease."""
+
+    _descriptor = -1
+
+    def _acquire(self) -> None:
+        self._made, folder = [], os.path.dirname(self._where)
+        while not os.path.lexists(folder):
+            self._made.append(folder)
+            folder = os.path.dirname(folder)
+        try:
+            with _turn(f"{self._where}.turn"):
+                while not self._take():
+                    continue
+        except OSError as error:
+            raise failure("lock", self._where, error) from error
+
+    def _take(self) -> bool:
+        """Return False if the file that was opened has been removed, here or by its last holder."""
+        try:
+            self._descriptor = os.open(self._where, os.O_RDWR | os.O_CREAT, 0o666)
+        except FileNotFoundError:
+            os.makedirs(os.path.dirname(self._where), exist_ok=True)
+            return False
+        try:
+            locked = self._lock()
+            holder = self._read()
+            if holder is not None and not (locked and holder.kernel == self._holder.kernel):
+                self._refuse_unless_gone(holder)
+            if holder is None and self._renew():
+                return True
+        except BaseException:
+            os.close(self._descriptor)
+            raise
+        self._remove()
+        return False
+
+    def _lock(self) -> bool:
+        """Take the operating system's lock; return False if the file system has none."""
+        try:
+            if sys.platform == "win32":
+                import msvcrt
+
+                msvcrt.locking(self._descriptor, msvcrt.LK_NBLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except PermissionError:
+            raise self._in_use(None) from None
+        except BlockingIOError:
+            raise self._in_use(self._read()) from None
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
+            return False
+        return True
+
+    def _read(self) -> _Holder | None:
+        return _Holder.parse(os.read(self._descriptor, _RECORD_BYTES))
+
+    def _renew(self) -> bool:
+        with suppress(OSError):  # A full disk must not stop a job that would free it.
+            os.lseek(self._descriptor, 0, os.SEEK_SET)
+            os.write(self._descriptor, self._holder.renewed().ljust(_RECORD_BYTES))
+            os.close(os.dup(self._descriptor))  # NFS sends a file's changes when it is closed.
+        return self._is_current()
+
+    def _is_current(self) -> bool:
+        try:
+            return os.path.samestat(os.fstat(self._descriptor), os.stat(self._where))
+        except OSError as error:
+            if error.errno in (errno.ENOENT, errno.ESTALE):
+                return False
+            raise failure("lock", self._where, error) from error
+
+    def _remove(self) -> None:
+        """Close the file, and remove it unless another has taken its place."""
+        with ExitStack() as closing:
+            closing.callback(os.close, self._descriptor)
+            current = self._is_current()
+            if sys.platform == "win32":  # An open file cannot be removed there.
+                closing.close()
+            if current:
+                os.unlink(self._where)
+
+    def _release(self) -> None:
+        with suppress(OSError, StoreError):
+            self._remove()
+            for folder in self._made:
+                os.rmdir(folder)
+
+
+@contextmanager
+def _turn(path: str) -> Iterator[None]:
+    """Let one job at a time look at the lock. Making a folder is atomic on every file system.
+
+    A turn takes a moment, so one that lasts is a dead job's.
+    """
+    deadline = time.monotonic() + _TURN_SECONDS
+    while time.monotonic() < deadline:
+        try:
+            os.makedirs(path)
+            break
+        except (FileExistsError, FileNotFoundError):
+            time.sleep(0.005)
+        except OSError:  # The disk is full, or opening the lock will say what is wrong.
+            break
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            os.rmdir(path)

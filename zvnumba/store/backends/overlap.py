@@ -11,7 +11,7 @@ from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache, partial
 from types import TracebackType
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 from zvnumba.format.ragged import as_bytes
 from zvnumba.store.backends.backend import Backend, Bytes
@@ -99,6 +99,13 @@ def in_order(
 def gather(backend: Backend, request: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """Return `request(item)` for all items. A failure is raised once the rest have ended."""
     return list(in_order(backend, request, items))
+
+
+def both(backend: Backend, first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:
+    """Return the results of two requests."""
+    requests: list[Callable[[], Any]] = [first, second]
+    one, other = gather(backend, lambda request: request(), requests)
+    return one, other
 
 
 class Writes:

@@ -1,22 +1,23 @@
-"""The backend for S3, Google Cloud Storage, Azure and plain HTTP, through obstore.
+"""The backend for S3, Google Cloud Storage and Azure, through obstore.
 
 obstore retries refused connections and 5xx answers with backoff. A download or listing that
 breaks off part way is started again here.
 """
 
-import os
-import re
+import io
+import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from datetime import timedelta
 from functools import partial
-from typing import Any, TypeVar
-from urllib.parse import unquote, urlsplit
+from itertools import chain
+from typing import Any, BinaryIO, Self, TypeVar
 
-from zvnumba.errors import OptionError, StoreError, UnsupportedError, require
+from zvnumba.errors import OptionError, StoreError, require
 from zvnumba.format.ragged import as_bytes
-from zvnumba.store.backends.backend import Bytes
+from zvnumba.store.backends import clouds, overlap
+from zvnumba.store.backends.backend import Bytes, Listing
 from zvnumba.store.backends.bucket import PART_BYTES, BucketBackend
+from zvnumba.store.backends.odd_keys import LiteralS3, is_odd
 
 T = TypeVar("T")
 
@@ -26,56 +27,38 @@ _stores = require("obstore.store", "cloud", "A URL")
 
 _MISSING = (FileNotFoundError, _problems.NotFoundError)
 _FAILURES = (_problems.BaseError, OSError, ValueError, NotImplementedError)
-_BUCKET_SCHEMES = ("s3", "s3a", "gs", "az", "azure", "abfs", "abfss", "adl")
-_CLIENT = {"timeout": timedelta(minutes=5), "connect_timeout": timedelta(seconds=10)}
-_RETRY = {
-    "max_retries": 8,
-    "retry_timeout": timedelta(minutes=3),
-    "backoff": {
-        "init_backoff": timedelta(milliseconds=100),
-        "max_backoff": timedelta(seconds=8),
-        "base": 2,
-    },
-}
 _DOWNLOAD_ATTEMPTS = 4
 _LARGEST_COPY = 4 << 30  # S3 copies at most 5 GB in one request.
+_MOST_PARTS = 10_000  # S3's limit for one upload.
 _CONCURRENT_PARTS = 2
+_FILE_UPLOAD_BYTES = 64 << 20
+"""How much of a file is on its way at once, unless two parts are more."""
+_PAGE_KEYS = 1000
+_SPLIT_DEPTH = 3
+"""How many folders deep a long listing is split, so that its pages come side by side."""
 
 
 class RemoteBackend(BucketBackend):
     def __init__(self, store: Any, base: str, prefix: str = "") -> None:
         super().__init__(base, prefix)
         self._store = store
-        self.can_list = not isinstance(store, _stores.HTTPStore)
 
     @classmethod
     def from_url(cls, url: str, storage_options: Mapping[str, Any] | None) -> "RemoteBackend":
-        """Open a URL. `storage_options` are the keywords of `obstore.store.from_url`."""
+        """Open a URL whose scheme is one of `clouds.VARIABLE_PREFIXES`."""
         scheme, _, rest = url.partition("://")
-        scheme = "gs" if scheme.lower() == "gcs" else scheme.lower()
         host, _, prefix = rest.partition("/")
-        options = dict(storage_options or {})
-        client = {**_CLIENT, **options.pop("client_options", {})}
-        retry = {**_RETRY, **options.pop("retry_config", {})}
-        if scheme not in (*_BUCKET_SCHEMES, "http", "https"):
-            raise UnsupportedError(
-                f"{url}: '{scheme}' is not a known scheme. Use s3, gs, az, http, https or file."
-            )
-        if scheme == "http" or _names_plain_endpoint(options):
-            client.setdefault("allow_http", True)
-        root = f"{scheme}://{host}"
         try:
-            if scheme in _BUCKET_SCHEMES:
-                store = _stores.from_url(root, client_options=client, retry_config=retry, **options)
-            else:
-                # The query may be a signature: it goes with every request and into no message.
-                parts = urlsplit(url)
-                address = parts._replace(path="/", fragment="").geturl()
-                store = _stores.HTTPStore(address, client_options=client, retry_config=retry)
-                root, prefix = f"{scheme}://{parts.netloc.rpartition('@')[2]}", unquote(parts.path)
+            store = clouds.connect(scheme, host, storage_options)
         except (*_FAILURES, TypeError) as error:
-            raise OptionError(f"Cannot open {root}: {_cause(error)}") from error
-        return cls(store, root, prefix)
+            raise OptionError(f"Cannot open {scheme}://{host}: {clouds.explain(error)}") from error
+        return cls(store, f"{scheme}://{host}", prefix)
+
+    def __copy__(self) -> Self:
+        return type(self)(self._store, self._base, self._prefix)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (pickle.dumps(self._store), self._base, self._prefix)
 
     def get(self, key: str, start: int = 0, length: int | None = None) -> bytes | None:
         with self._reporting("read", key):
@@ -95,33 +78,64 @@ class RemoteBackend(BucketBackend):
         return data, {name: meta[name] for name in ("e_tag", "version") if meta[name]}
 
     def put(self, key: str, data: Bytes, *, atomic: bool = True) -> None:
-        view = as_bytes(data).data
+        view = as_bytes(data)
         if len(view) > PART_BYTES:
-            self.put_parts(key, (view,))
+            self._upload(key, (view,), PART_BYTES, _CONCURRENT_PARTS)
             return
-        with self._writing(key):
-            obstore.put(self._store, self._name(key), bytes(view), use_multipart=False)
+        whole = data if isinstance(data, bytes) else view.tobytes()
+        with self._reporting("write", key):
+            obstore.put(self._store, self._name(key), whole, use_multipart=False)
 
     def put_parts(self, key: str, parts: Iterable[Bytes]) -> None:
-        with self._writing(key):
-            writer = obstore.open_writer(
-                self._store,
-                self._name(key),
-                buffer_size=PART_BYTES,
-                max_concurrency=_CONCURRENT_PARTS,
-            )
-        # Closing publishes the object, so a failure must leave the writer open.
-        for view in (as_bytes(part).data for part in parts):
-            with self._writing(key):
-                for start in range(0, len(view), PART_BYTES):
-                    # A copy, since the upload goes on while the caller reuses its buffer.
-                    writer.write(bytes(view[start : start + PART_BYTES]))
-        with self._writing(key):
-            writer.close()
+        rest, first = _copied(parts), []
+        size = 0
+        for piece in rest:
+            first.append(piece)
+            size += len(piece)
+            if size > PART_BYTES:
+                self._upload(key, chain(first, rest), PART_BYTES, _CONCURRENT_PARTS)
+                return
+        self.put(key, b"".join(first))
+
+    def put_file(self, key: str, file: BinaryIO) -> None:
+        start = file.tell()
+        size = file.seek(0, io.SEEK_END) - start
+        file.seek(start)
+        if size <= PART_BYTES:
+            self.put(key, file.read())
+            return
+        part_bytes = max(PART_BYTES // 2, -(-size // _MOST_PARTS))
+        pieces = iter(partial(file.read, PART_BYTES // 2), b"")
+        self._upload(key, pieces, part_bytes, max(_FILE_UPLOAD_BYTES // part_bytes, 2))
+
+    def _upload(self, key: str, parts: Iterable[Bytes], part_bytes: int, at_once: int) -> None:
+        """Write a value in parts. After any failure obstore aborts the upload."""
+        failures: list[Exception] = []
+
+        def pieces() -> Iterator[bytes]:
+            try:
+                yield from _copied(parts)
+            except Exception as error:
+                failures.append(error)
+                raise
+
+        try:
+            with self._reporting("write", key):
+                obstore.put(
+                    self._store,
+                    self._name(key),
+                    pieces(),
+                    chunk_size=part_bytes,
+                    max_concurrency=at_once,
+                )
+        except StoreError:
+            if failures:  # Those of the source are not the bucket's.
+                raise failures[0] from None
+            raise
 
     def put_if(self, key: str, data: bytes, version: Any) -> bool:
         mode = "create" if version is None else version
-        with self._writing(key):
+        with self._reporting("write", key):
             try:
                 obstore.put(self._store, self._name(key), data, mode=mode)
             except (_problems.AlreadyExistsError, _problems.PreconditionError):
@@ -137,32 +151,96 @@ class RemoteBackend(BucketBackend):
         return meta and f"{meta['size']}-{meta['e_tag'] or meta['last_modified'].isoformat()}"
 
     def children(self, prefix: str = "") -> list[str]:
-        name = self._name(prefix) or None
-        with self._listing(prefix):
-            found = _until_whole(lambda: obstore.list_with_delimiter(self._store, name))
-        names = {*found["common_prefixes"], *(meta["path"] for meta in found["objects"])}
-        return sorted(name.rpartition("/")[2] for name in names - {self._name(prefix)})
+        name = self._name(prefix)
+        with self._reporting("list", prefix):
+            try:
+                folders, sizes = self._list_folder(name)
+                names = [*folders, *sizes]
+            except _problems.InvalidPathError:
+                if not self._is_s3:
+                    raise
+                names = list(LiteralS3(self._store).list(name))
+        start = len(name) + 1 if name else 0
+        steps = {found[start:].partition("/")[0] for found in names}
+        return sorted(step for step in steps if not is_odd(step))
 
     def walk(self, prefix: str = "") -> Iterator[tuple[str, int]]:
+        yield from self.listing(prefix).sizes.items()
+
+    def listing(self, prefix: str = "") -> Listing:
         name = self._name(prefix)
+        with self._reporting("list", prefix):
+            try:
+                sizes = self._with_markers(name, self._list_tree(name, _SPLIT_DEPTH))
+            except _problems.InvalidPathError:
+                if not self._is_s3:
+                    raise
+                sizes = LiteralS3(self._store).list(name)
+        found, start = Listing({}), len(self._prefix) + 1 if self._prefix else 0
+        for full, size in sorted(sizes.items()):
+            if is_odd(full):
+                found.unreachable.append(full[start:])
+            else:
+                found.sizes[full[start:]] = size
+        return found
 
-        def entries() -> list[tuple[str, int]]:
-            batches = obstore.list(self._store, name or None, chunk_size=1000)
-            found = (meta for batch in batches for meta in batch if meta["path"] != name)
-            return [(self._key(meta["path"]), meta["size"]) for meta in found]
+    @property
+    def _is_s3(self) -> bool:
+        return isinstance(self._store, _stores.S3Store)
 
-        with self._listing(prefix):
-            yield from _until_whole(entries)
+    def _list_folder(self, name: str) -> tuple[list[str], dict[str, int]]:
+        found = _until_whole(lambda: obstore.list_with_delimiter(self._store, name or None))
+        return found["common_prefixes"], {meta["path"]: meta["size"] for meta in found["objects"]}
 
-    def _remove(self, keys: list[str]) -> None:
-        with self._writing(keys[0], "remove"):
+    def _list_tree(self, name: str, depth: int) -> dict[str, int]:
+        """Return the sizes by name. A page waits for the one before, but a folder need not."""
+
+        def in_one_go() -> dict[str, int] | None:
+            sizes: dict[str, int] = {}
+            for page in obstore.list(self._store, name or None, chunk_size=_PAGE_KEYS):
+                if depth and len(page) == _PAGE_KEYS:
+                    return None
+                sizes |= {meta["path"]: meta["size"] for meta in page}
+            return sizes
+
+        if (sizes := _until_whole(in_one_go)) is not None:
+            return sizes
+        folders, sizes = self._list_folder(name)
+        # Very many folders are likely small ones, which would each cost a request.
+        if len(folders) > _PAGE_KEYS:
+            return self._list_tree(name, 0)
+        for below in overlap.in_order(self, partial(self._list_tree, depth=depth - 1), folders):
+            sizes |= below
+        return sizes
+
+    def _with_markers(self, name: str, sizes: dict[str, int]) -> dict[str, int]:
+        """Give folder markers back the slash that obstore takes off their names."""
+        empty = [found for found, size in sizes.items() if size == 0 or found == name]
+        bucket = self._at("")
+        for found, size in zip(empty, overlap.gather(self, bucket.size, empty), strict=True):
+            if size is None or found == name:
+                sizes[f"{found}/"] = sizes.pop(found)
+            else:
+                sizes[found] = size  # The marker of a folder of the same name may have hidden it.
+        return sizes
+
+    def _remove_all(self, tree: Listing) -> None:
+        super()._remove_all(tree)
+        if tree.unreachable and self._is_s3:
+            start = f"{self._prefix}/" if self._prefix else ""
+            with self._reporting("remove", tree.unreachable[0]):
+                names = [start + key for key in tree.unreachable]
+                overlap.gather(self, LiteralS3(self._store).remove, names)
+
+    def remove(self, keys: list[str]) -> None:
+        with self._reporting("remove", keys[0]):
             _until_whole(lambda: obstore.delete(self._store, [self._name(key) for key in keys]))
 
     def _copy(self, source: str, target: str, size: int) -> None:
         if size > _LARGEST_COPY:
             super()._copy(source, target, size)
             return
-        with self._writing(target):
+        with self._reporting("write", target):
             obstore.copy(self._store, self._name(source), self._name(target))
 
     def _head(self, key: str) -> Any:
@@ -195,8 +273,8 @@ class RemoteBackend(BucketBackend):
             span = {"offset": start} if length is None else (start, start + length)
         try:
             return self._download(key, span)[0][:length]
-        except (_problems.GenericError, _problems.NotSupportedError, NotImplementedError) as error:
-            # Servers refuse a range past the end, Azure one from the end, some web servers any.
+        except (_problems.GenericError, _problems.NotSupportedError, NotImplementedError):
+            # Servers refuse a range past the end, and Azure one from the end.
             size = self.size(key)
             if size is None:
                 return None
@@ -204,35 +282,31 @@ class RemoteBackend(BucketBackend):
             stop = size if length is None else min(first + length, size)
             if first >= stop:
                 return b""
-            if not self.can_list and re.search("range.* not supported", str(error), re.IGNORECASE):
-                return self._cut_from_stream(key, first, stop)
             return self._download(key, (first, stop))[0]
-
-    def _cut_from_stream(self, key: str, start: int, stop: int) -> bytes:
-        parts, position = [], 0
-        for part in obstore.get(self._store, self._name(key)).stream(min_chunk_size=1 << 20):
-            parts.append(bytes(memoryview(part)[max(start - position, 0) : stop - position]))
-            position += len(part)
-            if position >= stop:
-                break
-        return b"".join(parts)
 
     @contextmanager
     def _reporting(self, action: str, key: str) -> Iterator[None]:
         try:
             yield
         except _FAILURES as error:
-            raise StoreError(f"Cannot {action} {self._where(key)}: {_cause(error)}") from error
+            raise StoreError(
+                f"Cannot {action} {self._where(key)}: {clouds.explain(error)}"
+            ) from error
 
-    def _writing(self, key: str, action: str = "write") -> Any:
-        if not self.can_list:
-            raise StoreError(f"Cannot {action} {self._where(key)}: HTTP is read-only.")
-        return self._reporting(action, key)
 
-    def _listing(self, prefix: str) -> Any:
-        if not self.can_list:
-            raise UnsupportedError(f"Cannot list {self._where(prefix)}: HTTP has no listing.")
-        return self._reporting("list", prefix)
+def _restore(store: bytes, base: str, prefix: str) -> RemoteBackend:
+    return RemoteBackend(clouds.restore(store), base, prefix)
+
+
+def _copied(parts: Iterable[Bytes]) -> Iterator[bytes]:
+    """Yield copies, of a part's size at most: an upload goes on while its source is reused."""
+    for part in parts:
+        if isinstance(part, bytes) and len(part) <= PART_BYTES:
+            yield part
+            continue
+        view = as_bytes(part)
+        for start in range(0, len(view), PART_BYTES):
+            yield view[start : start + PART_BYTES].tobytes()
 
 
 def _until_whole(request: Callable[[], T]) -> T:
@@ -241,19 +315,6 @@ def _until_whole(request: Callable[[], T]) -> T:
         try:
             return request()
         except _problems.GenericError as error:
-            if "response body" not in _cause(error):
+            if "response body" not in clouds.explain(error):
                 raise
     return request()
-
-
-def _names_plain_endpoint(options: Mapping[str, Any]) -> bool:
-    """Say whether the user chose an http:// endpoint, which obstore refuses unless told."""
-    clouds = {k: v for k, v in os.environ.items() if k.startswith(("AWS_", "AZURE_"))}
-    settings = {**clouds, **options.get("config", {}), **options}
-    return any("endpoint" in k.lower() and str(v).startswith("http:") for k, v in settings.items())
-
-
-def _cause(error: Exception) -> str:
-    """Return the part of obstore's message that is meant for people, without URL queries."""
-    text = " ".join(str(error).partition("\n\nDebug source")[0].split())
-    return re.sub(r"(https?://[^\s?]*)\?\S*", r"\1", text)

@@ -33,8 +33,14 @@ def wrap(store: object) -> Backend | None:
     if type(store) is LocalStore and not store.read_only:
         return LocalBackend(store.root)
     if type(store) is ObjectStore and not store.read_only:
-        from zvnumba.store.backends.remote import RemoteBackend
+        from obstore.store import HTTPStore
 
+        from zvnumba.store.backends.remote import RemoteBackend
+        from zvnumba.store.backends.web import WebBackend
+
+        if isinstance(web := store.store, HTTPStore):
+            options = {"client_options": web.client_options, "retry_config": web.retry_config}
+            return WebBackend(web.url, options)
         return RemoteBackend(store.store, str(store))
     return ZarrBackend(store)
 
@@ -111,7 +117,7 @@ class ZarrBackend(BucketBackend):
             if (size := self.size(self._key(found))) is not None:
                 yield self._key(found), size
 
-    def _remove(self, keys: list[str]) -> None:
+    def remove(self, keys: list[str]) -> None:
         for key in keys:
             self._run("remove", key, self._store.delete(self._name(key)))
 

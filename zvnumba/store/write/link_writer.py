@@ -14,11 +14,10 @@ from zvnumba.errors import StoreError
 from zvnumba.format import arrays, fragments, links
 from zvnumba.format.arrays import CellArray
 from zvnumba.format.links import LinkCell, LinkFamily, LinkRecords, Offsets, signed
-from zvnumba.format.metadata import OWN_KEY, chunk_key
+from zvnumba.format.metadata import CONTENTS, OWN_KEY, chunk_key
 from zvnumba.format.ragged import as_bytes
 from zvnumba.format.schema import LINKED_GEOMETRIES, Chunk, Column
 from zvnumba.store.backends import overlap
-from zvnumba.store.folder import CONTENTS
 from zvnumba.store.write.cell_writer import CellBatch, CellWriter
 from zvnumba.store.write.sinks import write_long_blob
 from zvnumba.store.zarr_v3 import nodes

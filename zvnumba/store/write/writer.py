@@ -12,11 +12,11 @@ from numpy.typing import DTypeLike
 
 from zvnumba.format.generations import DIALECTS
 from zvnumba.format.links import LinkFamily, LinkRecords
-from zvnumba.format.metadata import Level, Root, chunk_multiple
+from zvnumba.format.metadata import CONTENTS, Level, Root, chunk_multiple
 from zvnumba.format.schema import Column
 from zvnumba.store.backends import overlap
 from zvnumba.store.backends.backend import Backend
-from zvnumba.store.folder import CONTENTS, Folder
+from zvnumba.store.folder import Folder
 from zvnumba.store.write import link_writer
 from zvnumba.store.write.cell_writer import CellBatch, CellWriter
 from zvnumba.store.write.object_writer import ObjectWriter
