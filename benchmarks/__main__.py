@@ -15,9 +15,9 @@ from typing import Any
 import psutil
 
 from benchmarks.bench import Bench, Skipped
-from benchmarks.data import Data
+from benchmarks.data import UNEVEN_SCANS, Data
 from benchmarks.measure import Failed
-from benchmarks.suites import SUITES
+from benchmarks.suites import SUITES, uneven
 
 
 def parse(arguments: list[str] | None) -> argparse.Namespace:
@@ -38,12 +38,21 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--slow-repeats", type=int, default=1, help="runs of those that take long (default: 1)")
     add("--scale", type=float, default=1.0, help="shrink every input; targets hold at 1 only")
     add("--json", type=Path, help="write every run and figure here")
-    add("--prepare", action="store_true", help="only make the inputs and their checksums")
+    add("--prepare", action="store_true", help="only make the inputs")
+    add("--limit", type=float, metavar="SECONDS", help="stop a timed run that takes longer")
+    add = parser.add_argument_group("the uneven suites").add_argument
+    add("--scans", nargs="+", choices=UNEVEN_SCANS, default=UNEVEN_SCANS, help="default: all")
+    add("--parts", nargs="+", choices=uneven.PARTS, default=uneven.PARTS, help="default: all")
+    add(
+        "--ready", type=Path, metavar="FOLDER", help="take SCAN.las and site_1b/ from here if there"
+    )
     options = parser.parse_args(arguments)
     if unknown := [name for name in options.suites if name not in SUITES]:
         parser.error(f"no suite {', '.join(unknown)}; choose from {', '.join(SUITES)}")
     if options.scan and not options.scan.is_file():
         parser.error(f"--scan {options.scan} is not a file")
+    if options.ready and not options.ready.is_dir():
+        parser.error(f"--ready {options.ready} is not a folder")
     if min(options.repeats, options.slow_repeats, options.scale) <= 0:
         parser.error("--repeats, --slow-repeats and --scale must be positive")
     return options
@@ -82,7 +91,7 @@ def run_suite(name: str, data: Data, options: argparse.Namespace) -> dict[str, A
 def main(arguments: list[str] | None = None) -> int:
     options = parse(arguments)
     names = options.suites or list(SUITES)
-    data = Data(options.data.resolve(), options.scan and options.scan.resolve(), options.scale)
+    data = Data(options)
     if options.prepare:
         try:
             for name in names:

@@ -106,7 +106,10 @@ class Bench:
         if least is not None or most is not None:
             met = (least is None or value >= least) and (most is None or value <= most)
             entry |= {"least": least, "most": most, "met": met}
-            target = f">= {least:g}" if most is None else f"<= {most:g}"
+            if least is None:
+                target = f"<= {most:g}"
+            else:
+                target = f">= {least:g}" if most is None else f"{least:g} to {most:g}"
             line += f" target {target:<8} {'met' if met else 'MISSED'}"
         self._figures.append(entry)
         print(line.rstrip(), flush=True)
@@ -170,7 +173,7 @@ class Bench:
             with path.open("rb", buffering=0) as file:
                 while file.readinto(block):
                     pass
-        run = measure(contender.command, contender.environment, self.scratch)
+        run = measure(contender.command, contender.environment, self.scratch, self.options.limit)
         run.output_bytes = size_of(self.output)
         return run
 

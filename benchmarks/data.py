@@ -1,10 +1,12 @@
 """The benchmarks' inputs. Each is made once, under a temporary name, and reused after that."""
 
+import argparse
 import json
 import shutil
 import struct
 import sys
 from dataclasses import dataclass
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,8 @@ from benchmarks.bench import GIB, Skipped
 from benchmarks.measure import Failed, measure, program
 
 TILE_FILES = 100
+SITE_FILES = 50
+UNEVEN_SCANS = ("station", "site", "corridor", "strays", "shuffled", "indoor", "forest")
 _FEWEST_POINTS = 1000
 
 
@@ -29,9 +33,13 @@ class Input:
 
 
 class Data:
-    def __init__(self, folder: Path, seed_scan: Path | None, scale: float) -> None:
-        self.folder, self._seed_scan, self._scale = folder, seed_scan, scale
-        folder.mkdir(parents=True, exist_ok=True)
+    def __init__(self, options: argparse.Namespace) -> None:
+        self.folder: Path = options.data.resolve()
+        self.uneven_kinds: list[str] = options.scans
+        self._seed_scan: Path | None = options.scan and options.scan.resolve()
+        self._ready: Path | None = options.ready and options.ready.resolve()
+        self._scale: float = options.scale
+        self.folder.mkdir(parents=True, exist_ok=True)
 
     def scan(self, points: float, suffix: str = ".las") -> Input:
         count = self._scaled(points)
@@ -53,11 +61,43 @@ class Data:
         return Input.of_scans(sorted(path.glob("*.laz")))
 
     def tile_checksums(self) -> dict[str, int]:
-        folder = self.tiles().paths[0].parent
-        path = folder.with_suffix(".checksums.json")
-        if path.exists() and path.stat().st_mtime < folder.stat().st_mtime:
-            path.unlink()
-        self._make(path, 0, "checksums.of_scans", folder)
+        return self.checksums(self.tiles())
+
+    def uneven(self, kind: str) -> Input:
+        """Return one of the `UNEVEN_SCANS`: `KIND.las` of the ready folder, or else our own."""
+        if self._ready and (path := self._ready / f"{kind}.las").exists():
+            return Input.of_scans([path])
+        if kind in ("strays", "shuffled"):
+            even = self.scan(50e6)
+            path = self.folder / f"airborne_{kind}_{_label(even.points)}.las"
+            self._make(path, even.points * 40, f"scans.{kind}", *even.paths)
+        else:
+            count = self._scaled(60e6)
+            path = self.folder / f"{kind}_{_label(count)}.las"
+            self._make(path, count * 40, "ground.make", kind, count)
+        return Input.of_scans([path])
+
+    def large_site(self) -> Input:
+        """Return a billion points, in a LAZ file for each of 50 tripods."""
+        if not (self._ready and (path := self._ready / "site_1b").is_dir()):
+            count = self._scaled(1e9)
+            path = self.folder / f"site_{_label(count)}"
+            self._make(path, count * 10, "ground.make_site", count, SITE_FILES)
+        return Input.of_scans(sorted(path.glob("*.la[sz]")))
+
+    def checksums(self, scan: Input) -> dict[str, int]:
+        return self._facts(scan, "checksums.of_scans")
+
+    def fullest_box(self, scan: Input) -> dict[str, Any]:
+        """Return the `box` of 1 m that holds the most `points`."""
+        return self._facts(scan, "scans.fullest_box")
+
+    def _facts(self, scan: Input, maker: str) -> dict[str, Any]:
+        """Return what `maker` finds in a scan. It runs again only when the files change."""
+        stamps = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in scan.paths]
+        digest = sha256(repr(stamps).encode()).hexdigest()[:12]
+        path = self.folder / f"{scan.paths[0].stem}-{digest}.{maker}.json"
+        self._make(path, 0, maker, *scan.paths)
         return json.loads(path.read_text())
 
     def table(self, points: float, suffix: str) -> Input:

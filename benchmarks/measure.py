@@ -3,6 +3,7 @@
 import json
 import os
 import shlex
+import signal
 import subprocess
 import sys
 import tempfile
@@ -68,9 +69,15 @@ def size_of(path: Path) -> int:
 
 
 def measure(
-    command: Command, environment: Mapping[str, str] | None = None, scratch: Path | None = None
+    command: Command,
+    environment: Mapping[str, str] | None = None,
+    scratch: Path | None = None,
+    limit: float | None = None,
 ) -> Run:
-    """Run `command`. Peak memory is the larger of its own and the sampled sum over its tree."""
+    """Run `command`, and end it after `limit` seconds.
+
+    Peak memory is the larger of its own and the sampled sum over its tree.
+    """
     words = [json.dumps(word) if isinstance(word, dict) else str(word) for word in command]
     peaks, ended = {"memory": 0, "scratch": 0}, threading.Event()
     with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
@@ -80,17 +87,24 @@ def measure(
         )
         watcher = threading.Thread(target=_watch, args=(process.pid, scratch, peaks, ended))
         watcher.start()
+        stopper = threading.Timer(
+            limit or threading.TIMEOUT_MAX, os.kill, (process.pid, signal.SIGKILL)
+        )
+        stopper.start()
         try:
             _, status, usage = os.wait4(process.pid, 0)
             seconds = time.perf_counter() - began
             process.returncode = os.waitstatus_to_exitcode(status)
         finally:
+            stopper.cancel()
             ended.set()
             process.kill()
             watcher.join()
         out.seek(0)
         err.seek(0)
         stdout, stderr = (file.read().decode(errors="replace") for file in (out, err))
+    if limit and seconds >= limit:
+        raise Failed(f"{shlex.join(words)} was stopped at the limit of {limit:g} s")
     if process.returncode:
         said = (stderr.strip() or stdout)[-1500:]
         raise Failed(f"{shlex.join(words)} ended with {process.returncode}:\n{said}")

@@ -5,9 +5,12 @@ that lands on the wrong point shows too. Scans are read by laspy, stores as plai
 """
 
 import json
+import os
+import struct
 from collections import Counter
 from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from math import prod
 from pathlib import Path
 
 import laspy
@@ -15,11 +18,12 @@ import numba
 import numpy as np
 from numcodecs import blosc
 
-from benchmarks.grid import attributes
 from benchmarks.programs import CORES, scans
 
 _ROWS = 100_000
 _CELL_PREFIX = 8
+_SHARD_ENTRY = struct.Struct("<QQ")
+_SHARD_CHECKSUM = 4
 
 
 @numba.njit(nogil=True)
@@ -68,26 +72,43 @@ def of_scan(path: Path) -> Counter[str]:
         )
 
 
-def of_scans(target: Path, folder: Path) -> None:
+def of_scans(target: Path, *paths: Path) -> None:
     with ProcessPoolExecutor(CORES) as pool:
-        target.write_text(json.dumps(_total(pool.map(of_scan, sorted(folder.glob("*.laz"))))))
+        target.write_text(json.dumps(_total(pool.map(of_scan, paths))))
+
+
+class _Cells:
+    """An array of Blosc cells in format 0.9, with or without shards."""
+
+    def __init__(self, folder: Path) -> None:
+        node = json.loads((folder / "zarr.json").read_text())
+        self.folder, self.attributes = folder, node["attributes"]
+        self._origin = self.attributes.get("chunk_grid_origin", (0, 0, 0))
+        self._is_sharded = node["codecs"][0]["name"] == "sharding_indexed"
+        self._slots = node["chunk_grid"]["configuration"]["chunk_shape"]
+
+    def read(self, key: str) -> np.ndarray:
+        index = np.array(key.split("."), np.int64) - self._origin
+        shard, slot = np.divmod(index, self._slots)
+        with self.folder.joinpath("c", *map(str, shard)).open("rb") as file:
+            length = -1
+            if self._is_sharded:
+                entries_after = prod(self._slots) - int(np.ravel_multi_index(slot, self._slots))
+                file.seek(-entries_after * _SHARD_ENTRY.size - _SHARD_CHECKSUM, os.SEEK_END)
+                offset, length = _SHARD_ENTRY.unpack(file.read(_SHARD_ENTRY.size))
+                file.seek(offset)
+            cell = blosc.decompress(file.read(length))
+        return np.frombuffer(cell, self.attributes["dtype"], offset=_CELL_PREFIX)
 
 
 def of_store(store: Path) -> dict[str, int]:
-    """Return the checksums of level 0 of an unsharded Blosc store of format 0.9."""
-    vertices = store / "0/vertices"
-    arrays = [path for path in (store / "0/vertex_attributes").iterdir() if path.is_dir()]
-    metadata = {array: attributes(array) for array in (vertices, *arrays)}
-
-    def read(array: Path, key: str) -> np.ndarray:
-        origin = metadata[array].get("chunk_grid_origin", (0, 0, 0))
-        index = (str(int(a) - b) for a, b in zip(key.split("."), origin, strict=True))
-        cell = blosc.decompress(array.joinpath("c", *index).read_bytes())
-        return np.frombuffer(cell, metadata[array]["dtype"], offset=_CELL_PREFIX)
+    """Return the checksums of level 0."""
+    vertices = _Cells(store / "0/vertices")
+    arrays = [_Cells(path) for path in (store / "0/vertex_attributes").iterdir() if path.is_dir()]
 
     def of_chunk(key: str) -> Counter[str]:
-        fields = ((array.name, read(array, key)) for array in arrays)
-        return _checksums(read(vertices, key).reshape(-1, 3), fields)
+        fields = ((array.folder.name, array.read(key)) for array in arrays)
+        return _checksums(vertices.read(key).reshape(-1, 3), fields)
 
     with ThreadPoolExecutor(CORES) as pool:
-        return _total(pool.map(of_chunk, metadata[vertices]["nonempty_chunks"]))
+        return _total(pool.map(of_chunk, vertices.attributes["nonempty_chunks"]))

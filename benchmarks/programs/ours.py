@@ -19,6 +19,17 @@ def read_points(store: Path, query: dict[str, Any]) -> dict[str, Any]:
     return timed_read(read)
 
 
+def read_box(store: Path, query: dict[str, Any]) -> dict[str, Any]:
+    """Read a box with all its attributes from a store that is already open."""
+    opened, read_points = zn.open_store(store), zn.read_points
+
+    def read() -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        found = read_points(opened, bbox=query["box"])
+        return found.positions, found.attributes
+
+    return timed_read(read)
+
+
 def write_mesh(store: Path, source: Path) -> dict[str, float]:
     mesh, write_mesh = dict(np.load(source)), zn.write_mesh
     return {"first_call": timed(lambda: write_mesh(store, mesh["vertices"], mesh["faces"]))[0]}

@@ -1,6 +1,7 @@
-"""Grow a scan to any size, and read scans with laspy and lazrs alone."""
+"""Grow a scan to any size or disturb it, and read scans with laspy and lazrs alone."""
 
 import copy
+import json
 from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise
 from math import isqrt
@@ -57,6 +58,47 @@ def grow_tiles(target: Path, seed: Path, total: int, files: int) -> None:
         ]
         for job in jobs:
             job.result()
+
+
+def strays(target: Path, source: Path) -> None:
+    """Copy a scan, moving one point in a thousand to between 500 m below and 4,000 m above."""
+    rng = np.random.default_rng(0)
+    with (
+        laspy.open(source) as reader,
+        laspy.open(target, "w", header=copy.deepcopy(reader.header)) as writer,
+    ):
+        for points in reader.chunk_iterator(READ_POINTS):
+            moved = rng.choice(len(points), len(points) // 1000, replace=False)
+            steps = rng.uniform(-500, 4000, len(moved)) / reader.header.z_scale
+            points.array["Z"][moved] += steps.astype(np.int32)
+            writer.write_points(points)
+
+
+def shuffled(target: Path, source: Path) -> None:
+    """Copy a scan with all its points in random order."""
+    scan = laspy.read(source)
+    records = scan.points.array
+    order = np.random.default_rng(0).permutation(len(records))
+    with laspy.open(target, "w", header=copy.deepcopy(scan.header)) as writer:
+        for first in range(0, len(order), READ_POINTS):
+            part = records.take(order[first : first + READ_POINTS])
+            writer.write_points(laspy.PackedPointRecord(part, scan.point_format))
+
+
+def fullest_box(target: Path, source: Path) -> None:
+    """Record the cube of 1 m that holds most of a sample, and how many points it holds in all.
+
+    In a scan from a tripod that is at its feet. The cubes lie off the faces of any likely chunks.
+    """
+    shift = 0.3125
+    with laspy.open(source) as reader:
+        sample = [positions(points)[::101].copy() for points in reader.chunk_iterator(READ_POINTS)]
+    cubes, counts = np.unique(np.floor(np.concatenate(sample) - shift), axis=0, return_counts=True)
+    low = cubes[counts.argmax()] + shift
+    with laspy.open(source) as reader:
+        blocks = map(positions, reader.chunk_iterator(READ_POINTS))
+        count = sum(int(((xyz >= low) & (xyz < low + 1)).all(axis=1).sum()) for xyz in blocks)
+    target.write_text(json.dumps({"box": [low.tolist(), (low + 1).tolist()], "points": count}))
 
 
 def decode(path: Path) -> dict[str, int]:

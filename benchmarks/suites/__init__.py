@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from benchmarks.data import Data
-from benchmarks.suites import geometry, large, scans, stores
+from benchmarks.suites import geometry, large, scans, stores, uneven
 
 
 class Suite:
@@ -18,6 +18,14 @@ def _scan(points: float, suffix: str = ".las") -> Callable[[Data], Any]:
 
 def _skewed(kind: str, points: float) -> Callable[[Data], Any]:
     return lambda data: data.skewed(kind, points)
+
+
+def _itself(data: Data) -> Data:
+    return data
+
+
+def _uneven(data: Data) -> Any:
+    return {kind: data.uneven(kind) for kind in data.uneven_kinds}
 
 
 def _tables(data: Data) -> Any:
@@ -49,8 +57,10 @@ SUITES = {
         _skewed("copies", 2e6),
         *(_skewed(kind, 30e6) for kind in ("stray", "terrestrial", "shuffled")),
     ),
+    "uneven": Suite(uneven.scans, _itself, _uneven),
     "planning": Suite(large.planning),
     "distributed": Suite(large.distributed, _scan(50e6)),
     "scaling": Suite(large.scaling, Data.tiles),
     "billion": Suite(large.billion, Data.tiles, Data.tile_checksums),
+    "uneven-billion": Suite(uneven.billion, _itself, Data.large_site),
 }

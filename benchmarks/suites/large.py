@@ -6,13 +6,13 @@ from benchmarks.data import Input, require_space
 from benchmarks.grid import grid_of
 from benchmarks.measure import measure, program
 
-_DISK_PER_POINT = 45
+DISK_PER_POINT = 45
 """Bytes of scratch and store together."""
 
 
 def billion(bench: Bench, tiles: Input, expected: dict[str, int]) -> None:
     """a billion points in 100 LAZ files with --memory 4GiB, checked field by field"""
-    require_space(bench.folder, tiles.points * _DISK_PER_POINT)
+    require_space(bench.folder, tiles.points * DISK_PER_POINT)
     _compile_spilling_kernels(bench, tiles)
     ours = _spilling(bench, tiles, "4GiB", slow=True)
     bench.race(ours)
@@ -27,7 +27,7 @@ def billion(bench: Bench, tiles: Input, expected: dict[str, int]) -> None:
 
 def scaling(bench: Bench, tiles: Input) -> None:
     """50 M and 500 M points of LAZ with --memory 1GiB"""
-    require_space(bench.folder, tiles.first(50).points * _DISK_PER_POINT)
+    require_space(bench.folder, tiles.first(50).points * DISK_PER_POINT)
     small = _spilling(bench, tiles.first(5), "1GiB", slow=False)
     large = _spilling(bench, tiles.first(50), "1GiB", slow=True)
     bench.race(small, large)

@@ -63,9 +63,11 @@ def potree(bench: Bench, scan: Input) -> None:
     lz4 = bench.build("lz4", scan, "--compressor", "lz4")
     compact = bench.build("compact", scan, "--compact")
     binary = bench.peer("potree", "PotreeConverter")
-    fastest = binary and _potree(bench, binary, "fastest", scan, "-m", "random", slow=False)
-    poisson = binary and _potree(bench, binary, "default", scan)
-    brotli = binary and _potree(
+    fastest = binary and potree_converter(
+        bench, binary, "fastest", scan, "-m", "random", slow=False
+    )
+    poisson = binary and potree_converter(bench, binary, "default", scan)
+    brotli = binary and potree_converter(
         bench, binary, "Brotli", scan, "-m", "random", "--encoding", "BROTLI"
     )
     bench.race(default, fastest, lz4, poisson, compact, brotli)
@@ -84,13 +86,13 @@ def laz(bench: Bench, scan: Input) -> None:
     command = program("scans.decode", *scan.paths)
     decoding = Contender("decoding alone", command, scan.points, scan.paths)
     binary = bench.peer("potree", "PotreeConverter")
-    fastest = binary and _potree(bench, binary, "fastest", scan, "-m", "random")
+    fastest = binary and potree_converter(bench, binary, "fastest", scan, "-m", "random")
     bench.race(ours, fastest, decoding)
     bench.faster(ours, fastest, 2)
     bench.within(ours, decoding, 1.4)
 
 
-def _potree(
+def potree_converter(
     bench: Bench, binary: str, mode: str, scan: Input, *options: str, slow: bool = True
 ) -> Contender:
     command = [binary, *scan.paths, "-o", bench.output, *options]
