@@ -108,6 +108,9 @@ def opened(inputs, *, object_id=None, storage_options=None, **options):
     context = SimpleNamespace(
         storage_options=storage_options or {},
         position_columns=None,
+        encoding=None,
+        skip_rows=0,
+        skip_invalid=False,
         object_id=object_id,
         attributes=options.get("attributes"),
         memory=1 << 30,

@@ -13,7 +13,8 @@ from zvnumba.store.backends.locate import open_backend
 class Lender:
     """A `Context` that runs everything in place and collects the notes."""
 
-    storage_options = position_columns = object_id = attributes = None
+    storage_options = position_columns = object_id = attributes = encoding = None
+    skip_rows, skip_invalid = 0, False
     memory = 1 << 30
 
     def __init__(self, folder, **settings):

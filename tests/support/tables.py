@@ -10,7 +10,7 @@ from zvnumba.inputs.opening import open_inputs
 from zvnumba.store.backends.locate import open_backend
 
 
-def open_source(inputs, scratch, *, columns=None, object_id=None, attributes=None):
+def open_source(inputs, scratch, *, columns=None, object_id=None, attributes=None, **options):
     """Return the source and its notes. Tasks are pickled, as they would be for a cluster."""
     notes = []
     context = SimpleNamespace(
@@ -18,6 +18,9 @@ def open_source(inputs, scratch, *, columns=None, object_id=None, attributes=Non
         position_columns=columns and columns.split(","),
         object_id=object_id,
         attributes=attributes,
+        encoding=options.get("encoding"),
+        skip_rows=options.get("skip_rows", 0),
+        skip_invalid=options.get("skip_invalid", False),
         memory=1 << 30,
         scratch=open_backend(scratch),
         map=lambda label, function, items: [_sent(function)(_sent(item)) for item in items],

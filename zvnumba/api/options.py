@@ -40,14 +40,17 @@ class WriteOptions(PyramidOptions, total=False):
     compact: bool
     draco: bool | int | None
     format_version: str | None
+    skip_invalid: bool
     dry_run: bool
     overwrite: bool
 
 
 class BuildOptions(WriteOptions, total=False):
     attributes: Sequence[str] | None
-    position_columns: Sequence[str] | None
+    position_columns: Sequence[str | int] | None
     object_id: str | None
+    encoding: str | None
+    skip_rows: int | None
     edges: Any
 
 

@@ -33,6 +33,8 @@ class Job:
         self.exchange = Exchange(folder.child("exchange"))
         self.storage_options, self.attributes = options.storage_options, options.attributes
         self.position_columns, self.object_id = options.position_columns, options.object_id
+        self.encoding, self.skip_rows = options.encoding, options.skip_rows
+        self.skip_invalid = options.skip_invalid
         self.notes: list[str] = []
         self.journal: Journal | None = None
 

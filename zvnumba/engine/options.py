@@ -1,5 +1,6 @@
 """A job's options, checked and in one normal form."""
 
+import codecs
 import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
@@ -31,6 +32,9 @@ class Options:
     attributes: tuple[str, ...] | None = None
     position_columns: tuple[str, ...] | None = None
     object_id: str | None = None
+    encoding: str | None = None
+    skip_rows: int = 0
+    skip_invalid: bool = False
     sparsity: tuple[float, ...] | None = None
     """The share of level 0's objects at each coarse level; a single share applies per level."""
     sparsity_strategy: str = "random"
@@ -179,6 +183,14 @@ def _names(value: Any, _: str) -> tuple[str, ...]:
     return (value,) if isinstance(value, str) else tuple(value)
 
 
+def _encoding(value: Any, option: str) -> str:
+    try:
+        "".encode(value)  # Unlike `lookup`, this refuses codecs such as zip.
+    except (LookupError, TypeError):
+        raise OptionError(f"{option} takes a name such as cp1251, not {value!r}.") from None
+    return codecs.lookup(value).name
+
+
 _PARSERS: dict[str, Any] = {
     "chunk_shape": _positive,
     "bin_shape": _positive,
@@ -187,7 +199,9 @@ _PARSERS: dict[str, Any] = {
     "chunk_growth": lambda value, option: _integer(value, option, most=1024),
     "agg": _agg,
     "attributes": _names,
-    "position_columns": _names,
+    "position_columns": lambda value, option: tuple(map(str, _names(value, option))),
+    "encoding": _encoding,
+    "skip_rows": lambda value, option: _integer(value, option, 0),
     "sparsity": _sparsity,
     "sparsity_strategy": _strategy,
     "seed": lambda value, option: _integer(value, option, 0, 2**63 - 1),

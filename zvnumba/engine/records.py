@@ -168,7 +168,7 @@ class Records:
             return positions.astype(dtype, copy=False).astype(self._carrier, copy=False)
 
     def _bad_position(self, row: int, position: np.ndarray) -> InputError:
-        cause = "is NaN or infinite, so it has no place on a grid"
+        cause = "is NaN or infinite, so it has no place on a grid. Leave it out with --skip-invalid"
         if np.isfinite(position).all():
             cause = f"does not fit --dtype {self.schema.dtype}"
         return InputError(f"{self.source.locate(row)}: the position {position.tolist()} {cause}.")

@@ -19,7 +19,7 @@ class FileType(Enum):
     """What can be read, each with its suffixes."""
 
     LAS = ("las", "laz")
-    TEXT = ("csv", "tsv", "xyz", "pts", "txt")
+    TEXT = ("csv", "tsv", "xyz", "pts", "txt", "asc", "xyzrgb")
     PARQUET = ("parquet", "pq")
     NPY = ("npy",)
     E57 = ("e57",)
@@ -162,9 +162,10 @@ def _fits(steps: list[str], pattern: list[str]) -> bool:
 
 
 def _pick(listed: list[Found], name: str, context: Context) -> list[Found]:
-    """Set aside what lies beside the data: unknown types, and .txt beside any other type."""
+    """Set aside what lies beside the data: unknown types, and text that may be a note or a copy."""
     data = [found for found in listed if found.type]
-    data = [found for found in data if _suffix(found.key) != "txt"] or data
+    for lesser in (("txt",), ("asc", "xyzrgb")):
+        data = [found for found in data if _suffix(found.key) not in lesser] or data
     if not data:
         among = f", only {listing([found.name for found in listed])}" if listed else ""
         raise InputError(f"{name} holds or matches no file of a type that can be read{among}.")

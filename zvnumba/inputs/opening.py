@@ -10,6 +10,7 @@ from zvnumba.errors import InputError, OptionError
 from zvnumba.inputs.finding import FileType, Found, find, listing
 from zvnumba.inputs.joining.combine import JoinedSource
 from zvnumba.inputs.source import Context, Source
+from zvnumba.inputs.valid import without_invalid
 from zvnumba.store.backends.backend import Backend
 
 OpenStore = Callable[[Backend, str, Context], Source]
@@ -39,11 +40,12 @@ def open_inputs(
         context = cast(Context, _EveryColumn(context))
     parts: list[Source] = []
     empty: list[str] = []
-    has_tables = False
+    has_tables = has_text = False
     for located, run in groupby(_items(inputs), lambda item: isinstance(item, _LOCATION)):
         if located:
             found = find(run, context)
             has_tables |= any(entry.type in _TABLES for entry in found)
+            has_text |= any(entry.type is FileType.TEXT for entry in found)
             empty += [entry.name for entry in found if entry.size == 0]
             parts += _open_found([entry for entry in found if entry.size != 0], context, open_store)
         else:
@@ -57,6 +59,9 @@ def open_inputs(
         raise InputError(f"{listing(empty)} {verb} no points.")
     if empty:
         context.note(f"Empty, with no points to add: {listing(empty, 10)}.")
+    if not has_text and (context.skip_rows or (context.encoding and edges is None)):
+        option = "--skip-rows" if context.skip_rows else "--encoding"
+        raise OptionError(f"{option} is for text tables, and {parts[0].name} is not one.")
     if not has_tables:
         parts = _without_columns(parts, context)
     if edges is not None:
@@ -64,7 +69,16 @@ def open_inputs(
 
         nodes = parts[0] if len(parts) == 1 else JoinedSource(parts, context)
         parts = [graph_tables.open(nodes, edges, context)]
+    if context.skip_invalid:
+        parts = _valid(parts, context)
     return JoinedSource(parts, context, [attributes] if isinstance(attributes, str) else attributes)
+
+
+def _valid(parts: list[Source], context: Context) -> list[Source]:
+    kept = [without_invalid(part, context) for part in parts]
+    if not any(part.count for part in kept):
+        raise InputError(f"No position in {listing([part.name for part in parts])} is valid.")
+    return [part for part in kept if part.count]
 
 
 def _without_columns(parts: list[Source], context: Context) -> list[Source]:

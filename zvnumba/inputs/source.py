@@ -14,6 +14,9 @@ from zvnumba.store.backends.backend import Backend
 T = TypeVar("T")
 R = TypeVar("R")
 
+SKIP_INVALID = "Leave out such points with --skip-invalid"
+"""The remedy for a position that is empty, NaN or infinite."""
+
 
 @dataclass(frozen=True)
 class Field:
@@ -112,6 +115,18 @@ class Context(Protocol):
     @property
     def attributes(self) -> Sequence[str] | None:
         """The attributes to keep, if the user chose; a reader may skip the others."""
+
+    @property
+    def encoding(self) -> str | None:
+        """The encoding of text tables, if the user named one."""
+
+    @property
+    def skip_rows(self) -> int:
+        """The lines to pass over at the top of each text table."""
+
+    @property
+    def skip_invalid(self) -> bool:
+        """Give NaN for an empty position, and refuse none that is not finite: it is left out."""
 
     @property
     def memory(self) -> int:

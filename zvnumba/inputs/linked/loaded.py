@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from zvnumba.errors import InputError, ResourceError
-from zvnumba.inputs.source import Context, Source
+from zvnumba.inputs.source import SKIP_INVALID, Context, Source
 from zvnumba.model import Batch, Links, Objects
 from zvnumba.sizes import describe_bytes
 
@@ -24,7 +24,9 @@ def check_fits(context: Context, name: str, needed: int) -> None:
 def check_finite(positions: np.ndarray, where: Callable[[int], str]) -> None:
     if not np.isfinite(positions).all():
         row = int(np.isfinite(positions).all(axis=1).argmin())
-        raise InputError(f"{where(row)}: the position {positions[row].tolist()} is not finite.")
+        raise InputError(
+            f"{where(row)}: the position {positions[row].tolist()} is not finite. {SKIP_INVALID}."
+        )
 
 
 class LinkedSource(Source):

@@ -122,6 +122,8 @@ def open(backend: Backend, key: str, name: str, context: Context) -> Source:
     if not parsed.counts["v"] and parsed.skipped:
         raise InputError(f"{name} is not an OBJ file: it has no 'v' line.")
     positions, attributes = _vertices(parsed)
+    if not context.skip_invalid:
+        check_finite(positions, lambda row: parsed.where("v", row))
     element = "f" if parsed.counts["f"] else "l"
     rows, elements, per_corner = (_triangles if element == "f" else _segments)(parsed)
     unused = [w for w in CORNER_ATTRIBUTES if CORNER_ATTRIBUTES[w] not in per_corner]
@@ -157,7 +159,6 @@ def _vertices(parsed: _Parsed) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Split the numbers of `v` lines: x, y, z, then a weight, or red, green, blue and alpha."""
     values = parsed.get("v", "values")
     positions = np.ascontiguousarray(values[:, :3])
-    check_finite(positions, lambda row: parsed.where("v", row))
     if values.shape[1] <= 4:
         return positions, {"weight": values[:, 3]} if values.shape[1] == 4 else {}
     attributes = {"color": values[:, 3:6]}

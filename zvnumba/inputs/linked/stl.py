@@ -45,7 +45,8 @@ def open(backend: Backend, key: str, name: str, context: Context) -> Source:
     if held and backend.read_into(key, _HEADER_BYTES, facets.view(np.uint8)) < facets.nbytes:
         raise InputError(f"{name} changed while it was being read.")
     corners = facets["corners"].reshape(-1, 3)
-    check_finite(corners, lambda corner: f"{name}, facet {corner // 3}")
+    if not context.skip_invalid:
+        check_finite(corners, lambda corner: f"{name}, facet {corner // 3}")
     attributes = {"normal": facets["normal"].copy()}
     if facets["attribute"].any():
         attributes["flags"] = facets["attribute"].copy()
@@ -80,7 +81,8 @@ def _text(backend: Backend, key: str, name: str, context: Context) -> Source:
         facets, vertices = inside[steps == 0], inside[(steps >= 2) & (steps <= 4)]
         normals.append(_triples(words, facets, 2))
         corners.append(_triples(words, vertices, 1))
-        check_finite(corners[-1], partial(_place, words, vertices))
+        if not context.skip_invalid:
+            check_finite(corners[-1], partial(_place, words, vertices))
         solids.append((len(names) + np.searchsorted(starts, facets)).astype(np.uint32))
         names += map(words.rest, starts.tolist())
         seen, last = seen + len(inside), kinds[-1] if len(kinds) else last

@@ -6,6 +6,7 @@ Nodes keep the file's order. Their ids, which may have gaps, are the attribute `
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -41,7 +42,8 @@ def open_many(files: Sequence[File], context: Context) -> Source:
     size = sum(text_size(backend, key) for backend, key, _ in files)
     check_fits(context, name, _BYTES_PER_FILE_BYTE * size)
     tasks = [files[at : at + _FILES_PER_TASK] for at in range(0, len(files), _FILES_PER_TASK)]
-    neurons = list(chain.from_iterable(context.map(f"Reading {name}", _read_many, tasks)))
+    read = partial(_read_many, context.skip_invalid)
+    neurons = list(chain.from_iterable(context.map(f"Reading {name}", read, tasks)))
     for note in chain.from_iterable(neuron.notes for neuron in neurons):
         context.note(note)
     counts = np.array([len(neuron.positions) for neuron in neurons])
@@ -66,11 +68,11 @@ def open_many(files: Sequence[File], context: Context) -> Source:
     )
 
 
-def _read_many(files: Sequence[File]) -> list[_Neuron]:
-    return [_read(*file) for file in files]
+def _read_many(skip_invalid: bool, files: Sequence[File]) -> list[_Neuron]:
+    return [_read(*file, skip_invalid) for file in files]
 
 
-def _read(backend: Backend, key: str, name: str) -> _Neuron:
+def _read(backend: Backend, key: str, name: str, skip_invalid: bool) -> _Neuron:
     notes: list[str] = []
     blocks, width = [], 0
     for words in split(_with_spaces(decoded(backend, key, name, notes)), name):
@@ -90,7 +92,8 @@ def _read(backend: Backend, key: str, name: str) -> _Neuron:
         return f"{name}, line {numbers[row]}"
 
     ids, types, above = whole.T
-    check_finite(real[:, :3], where)
+    if not skip_invalid:
+        check_finite(real[:, :3], where)
     if (large := types != types.astype(np.int32)).any():
         raise InputError(f"{where(large.argmax())}: the type {types[large.argmax()]} is too large.")
     # Some writers mark a root with 0, which is unambiguous only if no node has that id.

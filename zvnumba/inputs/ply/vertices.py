@@ -60,9 +60,10 @@ def _vertex_table(
         return restorer.table(table, roles.columns)
 
     # Only ASCII needs Arrow.
-    from zvnumba.inputs.text.dialect import RUNS, Dialect
+    from zvnumba.inputs.text.dialect import Dialect
     from zvnumba.inputs.text.parse import Parser
     from zvnumba.inputs.text.reader import parsed_table
+    from zvnumba.inputs.text.rows import RUNS
 
     alone = not any(element.count for element in (*before, *after))
     window = None if alone else (sum(element.count for element in before), vertex.count)

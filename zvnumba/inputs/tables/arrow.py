@@ -196,6 +196,11 @@ def _wkb_points(array: pa.Array, what: str) -> np.ndarray:
     """Decode well-known binary that holds only little-endian points of one kind."""
     array = single(array)
     array = getattr(array, "storage", array).cast(pa.large_binary())
+    if 0 < array.null_count < len(array):
+        present = _wkb_points(array.drop_null(), what)
+        positions = np.full((len(array), present.shape[1]), np.nan)
+        positions[bits(array, 0)] = present
+        return positions
     offsets = raw(array, np.int64, 1)
     size = int(offsets[1] - offsets[0]) if len(array) else 0
     ndim = (size - _WKB_HEADER) / 8
@@ -292,8 +297,13 @@ class Fields:
         block = {}
         for column in columns:
             array = batch.column(self._paths[column][0] if whole else self.top(column))
-            convert = _wkb_points if column in self._wkb else values_of
-            block[column] = convert(self._leaf(array, column), self._what(column))
+            array = self._leaf(array, column)
+            if column not in self._wkb:
+                block[column] = values_of(array, self._what(column))
+            elif array.null_count == len(array):
+                block[column] = np.full((len(array), *self.shapes[column]), np.nan)
+            else:
+                block[column] = _wkb_points(array, self._what(column))
         return block
 
     def _leaf(self, array: pa.Array, column: str) -> pa.Array:

@@ -96,7 +96,7 @@ def assign_roles(
     return Roles(positions, _axes(positions, ndim), owner or None, tuple(names))
 
 
-def find_column(wanted: str, names: Sequence[str], name: str, option: str) -> str:
+def column_named(wanted: str, names: Sequence[str]) -> str | None:
     """Return the column called `wanted`, in any case, or with that number, counting from 1."""
     wanted = str(wanted).strip()
     if wanted in names:
@@ -107,7 +107,15 @@ def find_column(wanted: str, names: Sequence[str], name: str, option: str) -> st
     number = wanted.removeprefix("column_")
     if number.isdecimal() and 1 <= int(number) <= len(names):
         return names[int(number) - 1]
-    raise OptionError(f"{option}: {name} has no column {wanted!r}. It has {listing([*names], 40)}.")
+    return None
+
+
+def find_column(wanted: str, names: Sequence[str], name: str, option: str) -> str:
+    """Return the column that `option` asks for, which the table `name` must have."""
+    if (column := column_named(wanted, names)) is None:
+        has = listing([*names], 40)
+        raise OptionError(f"{option}: {name} has no column {wanted!r}. It has {has}.")
+    return column
 
 
 def group_channels(names: Sequence[str]) -> dict[str, dict[str, str]]:

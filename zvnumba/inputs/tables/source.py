@@ -9,7 +9,7 @@ import numpy as np
 
 from zvnumba.errors import InputError
 from zvnumba.format.schema import Column, Schema
-from zvnumba.inputs.source import Context, Source
+from zvnumba.inputs.source import SKIP_INVALID, Context, Source
 from zvnumba.inputs.tables.columns import Choose, Roles, Shapes, assign_roles, group_channels
 from zvnumba.inputs.tables.packing import Packer
 from zvnumba.inputs.tables.records import RecordPart
@@ -133,6 +133,8 @@ def point_source(read: Callable[[Choose], Table], context: Context) -> Source:
 
     table = read(choose)
     (roles,) = chosen
+    if not context.skip_invalid:
+        _refuse_gaps(table, roles.positions, SKIP_INVALID)
     others = [n for n in table.names if n not in roles.positions and n != roles.object_id]
     attributes: dict[str, tuple[Column, tuple[str, ...]]] = {}
     for name, channels in group_channels(others).items():
@@ -201,13 +203,20 @@ def _position_dtype(table: Table, roles: Roles) -> np.dtype[Any]:
         # Only their range says whether 64-bit integers, such as times, survive a common type.
         profiles = [_measured(table, name) for name in roles.positions]
     whole = merged(profiles, f"{table.name}: the position {','.join(roles.positions)}")
-    if whole.gaps:
-        name = next(name for name in roles.positions if table.profiles[name].gaps)
+    if whole.gaps and not whole.fits_float:
+        _refuse_gaps(table, roles.positions, "Positions above 2^53 cannot have gaps")
+    return column_for("", whole).dtype
+
+
+def _refuse_gaps(table: Table, positions: Sequence[str], remedy: str) -> None:
+    """Refuse the first integer position that is absent. An absent float is NaN, and found later."""
+    for name in positions:
+        if table.profiles[name].dtype is None or not table.profiles[name].gaps:
+            continue
         for rows, block in table.blocks(0, table.count, [name]):
             if (gaps := np.ma.getmaskarray(block[name])).any():  # type: ignore[arg-type]
-                row = rows.start + int(np.argwhere(gaps)[0, 0])
-                raise InputError(f"{table.name}, {table.locate(row)}: {name!r} has no value.")
-    return np.dtype(whole.dtype)
+                place = table.locate(rows.start + int(np.argwhere(gaps)[0, 0]))
+                raise InputError(f"{table.name}, {place}: {name!r} has no value. {remedy}.")
 
 
 def _measured(table: Table, name: str) -> Profile:

@@ -6,6 +6,7 @@ import numpy as np
 
 from zvnumba.inputs.tables.arrow import bits, pa, pc, raw, strings, to_arrow
 from zvnumba.inputs.tables.values import EXACT, Text, blanks, narrowest
+from zvnumba.inputs.text.numbers import Notation, grouped, separators_beside, surely_grouped
 from zvnumba.inputs.text.spreadsheet import ABSENT
 
 PLAIN_NUMBER = re.compile(r"^-?(0|[1-9]\d*)([.,]\d*)?([eE][+-]?\d+)?$")
@@ -24,6 +25,29 @@ def as_text(cells: pa.Array) -> Text:
     if "" in words:
         codes = np.where(codes == words.index(""), -1, codes)
     return Text(codes, words)
+
+
+def ungrouped(cells: pa.Array, notation: Notation, *, always: bool = False) -> pa.Array:
+    """Take the separators of thousands out of numbers, if the table is known to have them.
+
+    With `always`, also out of those numbers that can be read in only one way.
+    """
+    mark = notation.decimals[0]
+    patterns = [grouped(mark, notation.thousands)] if notation.thousands else []
+    if always:
+        patterns.append(surely_grouped(mark))
+    if not patterns:
+        return cells
+    found = pc.match_substring_regex(cells, "|".join(patterns))
+    if not pc.any(found).as_py():
+        return cells
+    bare = pc.replace_substring_regex(cells, f"[{separators_beside(mark)}]", "")
+    return pc.if_else(found, bare, cells)
+
+
+def has_padded_fraction(cells: pa.Array) -> bool:
+    """Tell whether a cell is spelled like `1.10`, which as a number would be the same as `1.1`."""
+    return bool(pc.any(pc.match_substring_regex(cells, r"^-?\d*[.,]\d*[1-9]0+$")).as_py())
 
 
 def numbers_and_text(cells: pa.Array, decimals: str) -> tuple[np.ndarray | Text, Text]:

@@ -21,8 +21,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
-FOREIGN = "the text is in neither UTF-8 nor a Western code page. Save the file as UTF-8"
+FOREIGN = (
+    "the text is in neither UTF-8 nor a Western code page. Save the file as UTF-8, or name its "
+    "encoding, such as --encoding cp1251"
+)
 
+_UNMARKED = {"utf-16": "utf-16-le", "utf-32": "utf-32-le", "utf-8": "utf-8-sig"}
+"""Codecs for a stated encoding. Plain `utf-8` would let other bytes pass as Windows-1252."""
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4,}|(?:[\x81-\x83\x88-\x8f][^\n]){2}")
 _WINDOWS = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
 
@@ -58,7 +63,7 @@ def foreign_line(data: bytes) -> int | None:
 def legacy_note(name: str) -> str:
     return (
         f"{name} is not UTF-8 and was read as Windows-1252. If its accents come out wrong, save "
-        "it as UTF-8."
+        "it as UTF-8 or give --encoding."
     )
 
 
@@ -112,7 +117,10 @@ class TextFile:
                 yield data.replace(b"\r", b"\n") if self.mac_lines else data
             decoder.decode(b"", final=True)
         except UnicodeError as error:
-            raise InputError(f"{self.name} is damaged or cut short: {error}.") from error
+            raise InputError(
+                f"{self.name} is not in the encoding {self.encoding.removesuffix('-sig')}, or is "
+                f"damaged or cut short: {error}."
+            ) from error
 
     def head(self, size: int = _PROBE) -> bytes:
         """Return the start of the `stream`, from `size` bytes of the file."""
@@ -136,13 +144,18 @@ class TextFile:
                 raise InputError(f"{self.name} is damaged or cut short: {error}.") from error
 
 
-def open_text(backend: Backend, key: str, name: str) -> TextFile:
-    """Find out from its first bytes how a file is encoded; refuse one that is not text."""
+def open_text(backend: Backend, key: str, name: str, encoding: str | None = None) -> TextFile:
+    """Find out how a file is encoded; refuse one that is not text.
+
+    A byte-order mark decides, then `encoding` as `codecs.lookup` spells it, then the first bytes.
+    """
     file = TextFile(backend, key, name, gzipped=backend.get(key, 0, 2) == b"\x1f\x8b")
     head = file.head()
-    marked = [(len(mark), encoding) for mark, encoding in _MARKS if head.startswith(mark)]
+    marked = [(len(mark), codec) for mark, codec in _MARKS if head.startswith(mark)]
     if marked:
         file.mark, file.encoding = marked[0]
+    elif encoding is not None:
+        file.encoding = _UNMARKED.get(encoding, encoding)
     elif len(head) > 1 and 4 * head.count(0) > len(head):
         # ASCII in UTF-16 has a zero in every other byte, and hardly any in between.
         even, odd = head[::2].count(0), head[1::2].count(0)

@@ -14,18 +14,26 @@ import numpy as np
 from zvkernels.delimited import DONE, OPEN_QUOTE, RAGGED, has_leading_zero, tidy_rows
 from zvnumba.buffers import reuse
 from zvnumba.errors import require
+from zvnumba.inputs.source import SKIP_INVALID
 from zvnumba.inputs.tables.arrow import number_type, pa, raw, single
 from zvnumba.inputs.tables.table import Block
 from zvnumba.inputs.tables.values import EXACT, Text, narrowest
-from zvnumba.inputs.text.cells import as_numbers, as_text, numbers_and_text
+from zvnumba.inputs.text.cells import (
+    as_numbers,
+    as_text,
+    has_padded_fraction,
+    numbers_and_text,
+    ungrouped,
+)
 from zvnumba.inputs.text.decode import FOREIGN, as_utf8, foreign_line
-from zvnumba.inputs.text.dialect import MAX_LINE, RUNS, Dialect
+from zvnumba.inputs.text.dialect import Dialect
+from zvnumba.inputs.text.rows import MAX_LINE, RUNS
 from zvnumba.inputs.text.spreadsheet import unprotect
 
 csv = require("pyarrow.csv", "tables", "Reading a text table")
 
-LINE = "/line"
-"""A column that holds each row's line in the piece, where rows and lines differ."""
+LINE = "\tline"
+"""A column of each row's line in the piece, where rows and lines differ. No title has a tab."""
 
 _PADDED = "\0(?:[ \t\x1a]|(?<=[ \t\x1a]\0))"
 _LF, _QUOTE = b'\n"'
@@ -76,6 +84,10 @@ class Parser:
     as_text: tuple[str, ...] = ()
     split: Mapping[str, str] = field(default_factory=dict)
     """For a column that keeps only its numbers, the new column that takes its other cells."""
+    object_id: str | None = None
+    """A column in which `1.1` and `1.10` are different values."""
+    skip_invalid: bool = False
+    """Positions may be absent or infinite."""
 
     def parse(self, data: bytes) -> tuple[Block, Tally]:
         """Return the rows of `data`, which ends with a line feed."""
@@ -109,6 +121,8 @@ class Parser:
         known = {*self.required, *self.as_text}
         guesses = {c: np.dtype(code) for c, code in self.dialect.numbers if c not in known}
         guesses = {column: guesses[column] for column in self.columns if column in guesses}
+        if self.object_id in guesses and guesses[self.object_id].kind == "f":
+            del guesses[self.object_id]
         # Arrow would take 007 for a number, where it is an identifier.
         text, delimiter = np.frombuffer(data, np.uint8), ord(self.dialect.delimiter)
         block = None
@@ -194,7 +208,7 @@ class Parser:
                     check_utf8=False,
                     column_types=types,
                     null_values=[],
-                    decimal_point=dialect.decimals[0],
+                    decimal_point=dialect.notation.decimals[0],
                     include_columns=self.columns,
                 ),
             )
@@ -222,10 +236,13 @@ class Parser:
         return block
 
     def _inferred(self, name: str, cells: pa.Array) -> Block:
+        notation = self.dialect.notation
         if name in self.split:
-            numbers, text = numbers_and_text(cells, self.dialect.decimals)
+            numbers, text = numbers_and_text(ungrouped(cells, notation), notation.decimals)
             return {name: numbers, self.split[name]: text}
-        parsed = None if name in self.as_text else as_numbers(cells, self.dialect.decimals)
+        if name in self.as_text or (name == self.object_id and has_padded_fraction(cells)):
+            return {name: as_text(cells)}
+        parsed = as_numbers(ungrouped(cells, notation), notation.decimals)
         return {name: as_text(cells) if parsed is None else parsed}
 
     def _checked(self, data: np.ndarray, lines: np.ndarray) -> Block:
@@ -246,7 +263,7 @@ class Parser:
                 block[name] = numbers
             else:
                 row = self._first_rejected(name, cells)
-                faults.append((row, self._cause(name, cells[row].as_py())))
+                faults.append((row, self._cause(name, cells[row : row + 1])))
         if faults:
             first, cause = min(faults)
             raise FaultError(int(lines[first]), cause)
@@ -259,8 +276,18 @@ class Parser:
         return bisect_left(range(1, len(cells) + 1), True, key=rejects)
 
     def _required(self, name: str, cells: pa.Array) -> np.ndarray | None:
-        dtype = self.required[name]
-        numbers = as_numbers(cells, self.dialect.decimals, identifiers=False)
+        numbers = self._typed(name, cells)
+        if numbers is None or name not in self.positions or self.skip_invalid:
+            return numbers
+        return numbers if np.isfinite(numbers).all() else None
+
+    def _typed(self, name: str, cells: pa.Array) -> np.ndarray | None:
+        """Return the cells in the type that their column requires, if that changes none."""
+        dtype, notation = self.required[name], self.dialect.notation
+        numbers = as_numbers(ungrouped(cells, notation), notation.decimals, identifiers=False)
+        if numbers is None:
+            bare = ungrouped(cells, notation, always=True)
+            numbers = as_numbers(bare, notation.decimals, identifiers=False)
         if numbers is None:
             return None
         with np.errstate(invalid="ignore", over="ignore"):
@@ -273,17 +300,19 @@ class Parser:
                 changed = exact.astype(numbers.dtype) != numbers
                 if dtype != np.float32 and (changed | ((exact < 0) != (numbers < 0))).any():
                     return None
-        return None if name in self.positions and not np.isfinite(exact).all() else exact
+        return exact
 
-    def _cause(self, name: str, cell: str) -> str:
+    def _cause(self, name: str, rejected: pa.Array) -> str:
+        cell = rejected[0].as_py()
+        remedy = "" if self._typed(name, rejected) is None else f". {SKIP_INVALID}"
         if not cell:
-            return f"column {name!r} has no value"
+            return f"column {name!r} has no value{remedy}"
         kind = "position column" if name in self.positions else "column"
         if self.required[name].kind != "f":
             needed = f"a {self.required[name]}"
         elif cell.lstrip("+-").isdecimal():
             needed = "a number that float64 holds exactly"
         else:
-            mark = " with a decimal comma" if self.dialect.decimals == "," else ""
+            mark = " with a decimal comma" if self.dialect.notation.decimals == "," else ""
             needed = f"a finite number{mark}"
-        return f"the {kind} {name!r} holds {cell[:60]!r}, which is not {needed}"
+        return f"the {kind} {name!r} holds {cell[:60]!r}, which is not {needed}{remedy}"

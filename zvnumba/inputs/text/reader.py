@@ -1,9 +1,10 @@
-"""CSV, TSV, XYZ, PTS and TXT tables: cut into pieces, parsed in parallel, and kept in scratch.
+"""Text tables, such as CSV and XYZ: cut into pieces, parsed in parallel, and kept in scratch.
 
 Pieces are cut at fixed offsets, so nothing depends on the workers. A piece is parsed once, unless
 a later one shows that a column of numbers is text.
 """
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -12,17 +13,19 @@ from itertools import accumulate
 import numpy as np
 
 from zvnumba.errors import InputError, StoreError
+from zvnumba.inputs.finding import listing
 from zvnumba.inputs.names import distinct
 from zvnumba.inputs.source import Context, Source
 from zvnumba.inputs.tables.columns import Choose, all_columns
 from zvnumba.inputs.tables.source import point_source
 from zvnumba.inputs.tables.staged import Staged, folder, profiles_of, restage, stage
 from zvnumba.inputs.tables.table import Table, file_stamp
-from zvnumba.inputs.tables.values import MAX_CATEGORIES, NO_ROWS, narrowest
+from zvnumba.inputs.tables.values import MAX_CATEGORIES, NO_ROWS, Text, narrowest
 from zvnumba.inputs.text.cells import PLAIN_NUMBER
 from zvnumba.inputs.text.decode import TextFile, legacy_note, open_text
-from zvnumba.inputs.text.dialect import MAX_LINE, Dialect, sniff, too_long
+from zvnumba.inputs.text.dialect import Dialect, sniff
 from zvnumba.inputs.text.parse import LINE, FaultError, Parser
+from zvnumba.inputs.text.rows import MAX_LINE, too_long
 from zvnumba.store.backends.backend import Backend
 
 _PIECE_BYTES = 1 << 23
@@ -30,7 +33,13 @@ _FEWEST_PIECES = 8
 """A small file is cut finer, so that several workers share it."""
 _PEEK_BYTES = 1 << 12
 _LF = ord("\n")
-_TOTALS = ("total", "totals", "grand total", "sum", "average")
+_TOTAL = re.compile(r"((grand |sub-?)?totals?|sum|average|mean|median):?", re.IGNORECASE)
+_STATISTIC = re.compile(
+    rf"{_TOTAL.pattern}|(avg|s\.?d|s\.?e\.?m?|std?[ .]*(dev|err)?|standard (deviation|error)"
+    r"|var(iance)?|min(imum)?|max(imum)?|count|overall|summe|gesamt|mittelwert|moyenne)\.?:?",
+    re.IGNORECASE,
+)
+_FOOTER_ROWS = 12
 _FIRST_PIECES = 32
 """Parsed before all others, so that a column with too many texts is refused early."""
 
@@ -69,7 +78,7 @@ def open(backend: Backend, key: str, name: str, context: Context) -> Source:
 def read_table(
     backend: Backend, key: str, name: str, context: Context, choose: Choose = all_columns
 ) -> Table:
-    file = open_text(backend, key, name)
+    file = open_text(backend, key, name, context.encoding)
     dialect = sniff(file, context, points=choose is not all_columns)
     if dialect is None:
         names = [*(context.position_columns or "xyz"), *filter(None, [context.object_id])]
@@ -77,15 +86,41 @@ def read_table(
         return Table(name, dict.fromkeys(roles.columns, NO_ROWS), [], str)
     roles = choose(dict.fromkeys(dialect.names, ()), name, dialect.default)
     types = dict.fromkeys(roles.positions, np.dtype("<f8"))
-    parser = Parser(dialect, roles.columns, roles.positions, types, file.suffix == "pts")
+    parser = Parser(
+        dialect,
+        roles.columns,
+        roles.positions,
+        types,
+        count_lines=file.suffix == "pts",
+        object_id=roles.object_id,
+    )
     table = parsed_table(file, parser, context)
     for column in set(dialect.unnamed) & set(table.names) - {roles.object_id}:
         if table.profiles[column].blank:
             del table.profiles[column]
-    first = table.profiles.get(dialect.names[0], NO_ROWS)
-    if totals := [word for word in first.words if word.lower() in _TOTALS]:
-        context.note(f"{name}: a row starts with {totals[0]!r}. It is read as data like any other.")
+    if words := _summary_words(table):
+        context.note(
+            f"{name}: a row starts with {listing([*map(repr, words)], 5)}. If it sums up the "
+            "others, delete it: it is read as data like any other."
+        )
     return table
+
+
+def _summary_words(table: Table) -> list[str]:
+    """Return the words in the first column of text that seem to mark rows of statistics.
+
+    `MAX` is also a gene, so such words count only in the last rows.
+    """
+    column = next((c for c in table.names if table.profiles[c].dtype is None), None)
+    if column is None:
+        return []
+    found = [word for word in table.profiles[column].words if _TOTAL.fullmatch(word)]
+    for _, block in table.blocks(max(table.count - _FOOTER_ROWS, 0), table.count, [column]):
+        text = block[column]
+        assert isinstance(text, Text)
+        words = (text.words[code] for code in text.codes.tolist() if code >= 0)
+        found += filter(_STATISTIC.fullmatch, words)
+    return list(dict.fromkeys(found))
 
 
 def parsed_table(
@@ -96,6 +131,7 @@ def parsed_table(
     A `window` is the number of lines to pass over and the number to take; else all are taken.
     """
     name, stamp = file.name, file_stamp(file.backend, file.key)
+    parser = replace(parser, skip_invalid=context.skip_invalid)
     dialect, columns = parser.dialect, parser.columns
     job = _Job(file, context, folder(stamp, dialect, window), window)
     pieces, parts = job.parse_all(parser)
@@ -299,6 +335,8 @@ def _report(table: Table, parts: Sequence[Staged], parser: Parser, context: Cont
     dialect = parser.dialect
     name, facts = table.name, [part.facts for part in parts]
     for column, profile in table.profiles.items():
+        if column == parser.object_id:
+            continue
         if _mostly_numbers(profile.words) and column in table.spelled:
             context.note(f"{name}: column {column!r} holds numbers and text, and is kept as text.")
     if any(fact["legacy"] for fact in facts):
