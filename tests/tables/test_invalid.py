@@ -51,8 +51,6 @@ def test_a_file_is_refused_or_its_points_are_counted(cli, tmp_path, name):
 
 CORNERS = "vertex {} 0 0\nvertex 1 0 0\nvertex 0 1 0\n"
 FACET = f"facet normal 0 0 1\nouter loop\n{CORNERS}endloop\nendfacet\n"
-    "facet normal 0 0 1\nouter loop\nvertex {} 0 0\nvertex 1 0 0\nvertex 0 1 0\nendloop\nendfacet\n"
-)
 SHAPES = {
     "a.swc": "1 1 0 0 0 1 -1\n2 1 1 0 0 1 1\n3 1 nan 0 0 1 2\n4 1 0 1 0 1 3\n",
     "a.obj": "v 0 0 0\nv nan 0 0\nv 1 0 0\nv 0 1 0\nf 1 3 4\nf 2 3 4\n",
