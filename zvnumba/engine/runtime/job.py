@@ -43,6 +43,8 @@ class InputContext:
         self.scratch, self.memory = job.folder.child("inputs"), job.budget.total
         self.storage_options, self.attributes = options.storage_options, options.attributes
         self.position_columns, self.object_id = options.position_columns, options.object_id
+        self.encoding, self.skip_rows = options.encoding, options.skip_rows
+        self.skip_invalid = options.skip_invalid
 
     def note(self, message: str) -> None:
         self._job.note(message)
