@@ -58,7 +58,7 @@ def pose_node(file, rotation, translation):
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr("zvnumba.inputs.tables.e57._BLOCK_ROWS", 16)
+    monkeypatch.setattr("zvnumba.inputs.terrestrial.e57._BLOCK_ROWS", 16)
 
 
 def test_each_scan_is_moved_by_its_pose(tmp_path, load):

@@ -60,6 +60,7 @@ def build(inputs: Any, store: Any, **options: Unpack[BuildOptions]) -> BuildResu
             InputContext(job),
             attributes=settings.attributes,
             edges=options.get("edges"),
+            crs=options.get("crs"),
             open_store=_regrid,
         )
         workers.check_source(job.executor.runner, source)

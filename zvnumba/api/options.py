@@ -52,11 +52,12 @@ class BuildOptions(WriteOptions, total=False):
     encoding: str | None
     skip_rows: int | None
     edges: Any
+    crs: Any
 
 
 def checked(kind: type, given: Mapping[str, Any], **more: Any) -> tuple[Options, Progress]:
     """Return the engine's form of the options `given`, which must be those that `kind` names."""
     if unknown := sorted(set(given) - set(kind.__annotations__)):
         raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
-    own = {k: v for k, v in given.items() if k not in ("progress", "dry_run", "edges")}
+    own = {k: v for k, v in given.items() if k not in ("progress", "dry_run", "edges", "crs")}
     return parse(**own, **more), open_progress(bool(given.get("progress")))

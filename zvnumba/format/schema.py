@@ -16,6 +16,10 @@ GEOMETRIES = ("point_cloud", *PATH_GEOMETRIES, *LINKED_GEOMETRIES)
 SOURCE_COUNT = "source_count"
 """The uint64 attribute of coarse levels that counts the level-0 vertices merged."""
 
+VALUE_RANGES = "ranges"
+"""The provenance entry for attributes that the inputs gave in different ranges. For each,
+`scaled` names the attribute that has them in one range, and `inputs` lists the ranges."""
+
 
 @dataclass(frozen=True)
 class Axis:

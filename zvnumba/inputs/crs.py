@@ -3,13 +3,15 @@
 pyproj is imported only when two inputs spell their systems differently.
 """
 
+import os
 from collections.abc import Callable, Sequence
 from math import isclose
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from zvnumba.errors import InputError
+from zvnumba.errors import InputError, OptionError
 from zvnumba.format.schema import Axis
 from zvnumba.inputs.finding import listing
 
@@ -19,6 +21,24 @@ if TYPE_CHECKING:
 Crs = dict[str, Any]
 
 _UDUNITS = {"metre": "meter", "us survey foot": "US_survey_foot", "foot_us": "US_survey_foot"}
+
+
+def parse_crs(given: object) -> Crs | None:
+    """Return the system that a user names: anything pyproj takes, a file of it, or "none"."""
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    if isinstance(given, str) and given.strip().lower() == "none":
+        return None
+    if isinstance(given, str | os.PathLike) and os.path.isfile(given):
+        given = Path(given).read_text("utf-8-sig", "replace").strip()
+    try:
+        return dict(CRS.from_user_input(given).to_json_dict())
+    except CRSError:
+        raise OptionError(
+            f"--crs is not a coordinate system: {str(given)[:80]!r}. Give a code such as "
+            "EPSG:25832 or EPSG:25832+7837, WKT, a .prj file, or none."
+        ) from None
 
 
 def unit_name(unit: str | dict[str, Any]) -> str | None:
@@ -32,11 +52,10 @@ def axes_of(crs: Crs, height_unit: str | None = None) -> tuple[Axis, ...]:
 
     If it has no third axis, z is in `height_unit`, or else in the unit of x if that is a length.
     """
-    systems = [part.get("coordinate_system", {}) for part in _components(crs)]
-    units = [unit_name(a.get("unit", "unknown")) for s in systems for a in s.get("axis", ())]
+    units = [unit_name(axis.get("unit", "unknown")) for axis in _axes(crs)]
     if len(units) < 2:
         units = [None, None, *units]
-    angular = systems[0].get("subtype") == "ellipsoidal"
+    angular = _components(crs)[0].get("coordinate_system", {}).get("subtype") == "ellipsoidal"
     units.append(height_unit or (None if angular else units[0]))
     return tuple(Axis(name, unit=unit) for name, unit in zip("xyz", units, strict=False))
 
@@ -52,18 +71,35 @@ def common_crs(named: Sequence[tuple[str, Crs | None]], note: Callable[[str], No
             spellings.append((name, crs))
     if not spellings:
         return None
-    owner, fullest = max(spellings, key=lambda entry: len(_components(entry[1])))
+    owner, fullest = max(spellings, key=lambda entry: len(_axes(entry[1])))
     for name, crs in spellings:
-        pairs = zip(_components(fullest), _components(crs), strict=False)
-        if crs is not fullest and not all(_same(a, b) for a, b in pairs):
+        if crs is not fullest and not _covers(fullest, crs):
             raise InputError(
                 f"The inputs are in different coordinate systems: {owner} is in "
-                f"{_title(fullest)}, but {name} is in {_title(crs)}. Reproject one of them, or "
-                "build separate stores."
+                f"{title(fullest)}, but {name} is in {title(crs)}. Reproject one of them, "
+                "build separate stores, or give --crs if a file states the wrong system."
             )
     if silent := [name for name, crs in named if crs is None]:
-        note(f"No coordinate system in {listing(silent, 1)}: taken to be {_title(fullest)}.")
+        note(f"No coordinate system in {listing(silent, 1)}: taken to be {title(fullest)}.")
     return fullest
+
+
+def same_system(first: Crs, second: Crs) -> bool:
+    """Tell whether two spellings describe one system, heights included."""
+    return len(_axes(first)) == len(_axes(second)) and _covers(first, second)
+
+
+def _covers(fuller: Crs, other: Crs) -> bool:
+    """Tell whether `other` is the system `fuller`, perhaps without its heights."""
+    these, those = _components(fuller), _components(other)
+    if len(_axes(fuller)) == len(_axes(other)) and len(these) != len(those):
+        return False  # Heights above the ellipsoid in one, and above a datum in the other.
+    return all(map(_same, these, those))
+
+
+def _axes(crs: Crs) -> list[dict[str, Any]]:
+    systems = [part.get("coordinate_system", {}) for part in _components(crs)]
+    return [axis for system in systems for axis in system.get("axis", ())]
 
 
 def _components(crs: Crs) -> list[Crs]:
@@ -75,7 +111,8 @@ def _components(crs: Crs) -> list[Crs]:
     return [crs]
 
 
-def _title(crs: Crs) -> str:
+def title(crs: Crs) -> str:
+    """Return a system's name, with its code if it has one."""
     crs = crs.get("source_crs", crs)
     code = " ({authority}:{code})".format(**crs["id"]) if "id" in crs else ""
     return f"{crs.get('name', 'an unnamed system')}{code}"

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import Enum
 from fnmatch import fnmatchcase
+from typing import NamedTuple
 
 from zvnumba.errors import InputError
 from zvnumba.inputs.source import Context
@@ -35,6 +36,7 @@ class FileType(Enum):
 
 SUFFIXES = {suffix: file_type for file_type in FileType for suffix in file_type.value}
 _GZIPPED = (FileType.TEXT, FileType.SWC, FileType.OBJ)
+_WHOLE_SUFFIX = re.compile(r"(?i)(\.copc)?\.[^.]+(\.gz)?$")
 _WILDCARD = re.compile(r"[*?\[]")
 
 
@@ -62,6 +64,22 @@ def find(locations: Iterable[str | os.PathLike[str] | Backend], context: Context
     if repeated:
         context.note(f"Named more than once, and read once: {listing(repeated)}.")
     return list(unique.values())
+
+
+class FileName(NamedTuple):
+    """`folder` ends with its slash. `suffix` is in lower case, and may be such as `.copc.laz`."""
+
+    folder: str
+    stem: str
+    suffix: str
+
+
+def split_name(name: str) -> FileName:
+    """Split a file's path or URL."""
+    folder, slash, file = name.replace(os.sep, "/").rstrip("/").rpartition("/")
+    suffix = _WHOLE_SUFFIX.search(file)
+    cut = suffix.start() if suffix else len(file)
+    return FileName(folder + slash, file[:cut], file[cut:].lower())
 
 
 def listing(names: list[str], most: int = 3) -> str:

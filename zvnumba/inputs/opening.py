@@ -7,8 +7,11 @@ from itertools import groupby
 from typing import Any, cast
 
 from zvnumba.errors import InputError, OptionError
+from zvnumba.inputs.crs import parse_crs
 from zvnumba.inputs.finding import FileType, Found, find, listing
 from zvnumba.inputs.joining.combine import JoinedSource
+from zvnumba.inputs.joining.stated_crs import state_crs
+from zvnumba.inputs.joining.twins import without_twins
 from zvnumba.inputs.source import Context, Source
 from zvnumba.inputs.valid import without_invalid
 from zvnumba.store.backends.backend import Backend
@@ -29,13 +32,15 @@ def open_inputs(
     *,
     attributes: Sequence[str] | None = None,
     edges: Any = None,
+    crs: object = None,
     open_store: OpenStore | None = None,
 ) -> Source:
     """Return files, folders, globs, URLs, stores, arrays, tables or sources as one source.
 
     `inputs` is one of these or a list of them. With `edges` they are the nodes of a graph.
-    `open_store` reads an input that is a Zarr Vectors store.
+    `crs` states their coordinate system. `open_store` reads an input that is a Zarr Vectors store.
     """
+    stated = None if crs is None else parse_crs(crs)
     if edges is not None:
         context = cast(Context, _EveryColumn(context))
     parts: list[Source] = []
@@ -62,6 +67,11 @@ def open_inputs(
     if not has_text and (context.skip_rows or (context.encoding and edges is None)):
         option = "--skip-rows" if context.skip_rows else "--encoding"
         raise OptionError(f"{option} is for text tables, and {parts[0].name} is not one.")
+    if crs is None:
+        _note_doubtful_systems(parts, context)
+    else:
+        state_crs(parts, stated, context.note)
+    parts = without_twins(parts, context)
     if not has_tables:
         parts = _without_columns(parts, context)
     if edges is not None:
@@ -79,6 +89,15 @@ def _valid(parts: list[Source], context: Context) -> list[Source]:
     if not any(part.count for part in kept):
         raise InputError(f"No position in {listing([part.name for part in parts])} is valid.")
     return [part for part in kept if part.count]
+
+
+def _note_doubtful_systems(parts: list[Source], context: Context) -> None:
+    doubts: dict[str, list[str]] = {}
+    for part in parts:
+        if part.crs_doubt:
+            doubts.setdefault(part.crs_doubt, []).append(part.name)
+    for doubt, names in doubts.items():
+        context.note(f"{listing(names, 1)}: {doubt} is not understood. State it with --crs.")
 
 
 def _without_columns(parts: list[Source], context: Context) -> list[Source]:
@@ -131,7 +150,9 @@ def _open_object(item: object, context: Context) -> Source:
 def _open_found(found: list[Found], context: Context, open_store: OpenStore | None) -> list[Source]:
     def open_one(entry: Found) -> Source:
         if entry.type is not FileType.STORE:
-            return _reader(entry.type)(entry.backend, entry.key, entry.name, context)
+            source = _reader(entry.type)(entry.backend, entry.key, entry.name, context)
+            source.is_file = True
+            return source
         if open_store is None:
             raise OptionError(f"{entry.name} is a store, where a file is needed.")
         return open_store(entry.backend.child(entry.key), entry.name, context)
@@ -165,7 +186,7 @@ def _reader(file_type: FileType | None) -> Reader:
         case FileType.NPY:
             from zvnumba.inputs.tables.npy import open
         case FileType.E57:
-            from zvnumba.inputs.tables.e57 import open
+            from zvnumba.inputs.terrestrial.e57 import open
         case FileType.PLY:
             from zvnumba.inputs.ply.reader import open
         case FileType.TRK:

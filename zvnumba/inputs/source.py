@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -44,6 +45,17 @@ class RecordLayout:
     """Given where fields may hold codes, so that layouts are equal only if the codes agree."""
 
 
+@dataclass(frozen=True)
+class ValueRange:
+    """In rows `[start, stop)`, which the user knows as `name`, values run from `low` to `high`."""
+
+    name: str
+    start: int
+    stop: int
+    low: float
+    high: float
+
+
 class Source(ABC):
     """One input, opened and checked: its row count and schema are exact.
 
@@ -64,6 +76,12 @@ class Source(ABC):
     """Reading computes a Dask graph, which a worker can do only inside a task."""
     resolution: tuple[float, ...] | None = None
     """The step between positions on each axis, if they were stored as scaled integers."""
+    value_ranges: Mapping[str, Sequence[ValueRange]] = MappingProxyType({})
+    """The ranges that the input declares for its colour and intensity, for all of its rows."""
+    crs_doubt: str = ""
+    """The part of its coordinate system that was not understood, in words."""
+    is_file: bool = False
+    """`name` is the path or URL of the one file that the rows come from."""
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Batch:

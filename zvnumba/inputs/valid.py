@@ -51,7 +51,23 @@ class _Valid(Source):
     def __init__(self, source: Source, bounds: np.ndarray, starts: np.ndarray) -> None:
         self.name, self.schema, self.count = source.name, source.schema, int(starts[-1])
         self.lazy, self.resolution = source.lazy, source.resolution
+        self.is_file = source.is_file
         self._source, self._bounds, self._starts = source, bounds, starts
+        self.value_ranges = {
+            name: [
+                replace(own, start=self._kept_before(own.start), stop=self._kept_before(own.stop))
+                for own in ranges
+            ]
+            for name, ranges in source.value_ranges.items()
+        }
+
+    def _kept_before(self, row: int) -> int:
+        """Return how many of the source's first `row` rows are valid."""
+        block = int(np.searchsorted(self._bounds, row, "right")) - 1
+        first, kept = int(self._bounds[block]), int(self._starts[block])
+        if first == row:
+            return kept
+        return kept + int(_is_valid(self._source, self._source.read(first, row)).sum())
 
     def read(self, start: int, stop: int) -> Batch:
         _, batch, rows = self._blocks(start, stop)

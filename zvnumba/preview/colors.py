@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zvnumba.errors import OptionError
-from zvnumba.format.schema import PATH_GEOMETRIES, Column, Schema
+from zvnumba.format.schema import PATH_GEOMETRIES, VALUE_RANGES, Column, Schema
 from zvnumba.preview.camera import sample, space_axes
 from zvnumba.preview.palette import ABSENT, HUES, NODE_TYPES, PLAIN, RAMP, Rgb, hue, las_class
 from zvnumba.preview.scene import Scene
@@ -52,7 +52,7 @@ def columns_for(schema: Schema, color: str) -> list[str]:
     """Return the attributes that colouring by `color` reads, or refuse `color`."""
     names = [column.name for column in schema.columns]
     if color in names:
-        return [color]
+        return [_in_one_range(schema, color)]
     if color not in ("auto", *_MODES):
         raise OptionError(
             f"--color is one of {', '.join(_MODES)}, or an attribute "
@@ -72,6 +72,12 @@ def columns_for(schema: Schema, color: str) -> list[str]:
     return found
 
 
+def _in_one_range(schema: Schema, name: str) -> str:
+    """Return the attribute to draw for `name`: its scaled copy, if the inputs' ranges differed."""
+    scaled = schema.provenance.get(VALUE_RANGES, {}).get(name, {}).get("scaled")
+    return str(scaled) if any(column.name == scaled for column in schema.columns) else name
+
+
 def _by_lower_case(schema: Schema) -> dict[str, Column]:
     """Of names that differ only in case, the first wins."""
     return {column.name.lower(): column for column in reversed(schema.columns)}
@@ -87,7 +93,7 @@ def _color_columns(schema: Schema) -> list[str]:
     columns = _by_lower_case(schema)
     for name in _COLOR_NAMES:
         if name in columns and columns[name].width in (3, 4):
-            return [columns[name].name]
+            return [_in_one_range(schema, columns[name].name)]
     for channels in _CHANNEL_NAMES:
         if all(name in columns for name in channels):
             return [columns[name].name for name in channels]

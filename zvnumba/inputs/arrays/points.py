@@ -7,7 +7,7 @@ from typing import Any
 from zvnumba.errors import OptionError
 from zvnumba.inputs.arrays.memory import array_source
 from zvnumba.inputs.arrays.objects import objects_from
-from zvnumba.inputs.crs import axes_of
+from zvnumba.inputs.crs import axes_of, parse_crs
 from zvnumba.inputs.source import Source
 
 
@@ -36,18 +36,8 @@ def points(
 
 def in_system(source: Source, crs: Any, axes: Sequence[Any] | None) -> Source:
     """Give `source` the coordinate system `crs`, and its units unless the caller named `axes`."""
-    if crs is not None:
-        system = _projjson(crs)
+    if crs is not None and (system := parse_crs(crs)):
         schema = source.schema = replace(source.schema, crs=system)
         if axes is None and schema.ndim <= 3:
             source.schema = replace(schema, axes=axes_of(system)[: schema.ndim])
     return source
-
-
-def _projjson(crs: Any) -> dict[str, Any]:
-    import pyproj
-
-    try:
-        return dict(pyproj.CRS.from_user_input(crs).to_json_dict())
-    except pyproj.exceptions.CRSError as error:
-        raise OptionError(f"crs is not a coordinate system: {error}") from error

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from zvnumba.errors import InputError, OptionError
-from zvnumba.format.schema import SOURCE_COUNT, Axis, Column, Schema
+from zvnumba.format.schema import SOURCE_COUNT, VALUE_RANGES, Axis, Column, Schema
 from zvnumba.inputs.crs import common_crs
 from zvnumba.inputs.finding import listing
 from zvnumba.inputs.joining import topology as join_topology
+from zvnumba.inputs.joining.ranges import rescalings
 from zvnumba.inputs.joining.unify import (
     common_column,
     convert,
@@ -57,6 +58,13 @@ class JoinedSource(Source):
         self._sources, columns = _columns(parts, attributes, context)
         if renamed := {name: own for name, own in self._sources.items() if name != own}:
             provenance[RENAMED] = provenance.get(RENAMED, {}) | renamed
+        self._rescalings = rescalings(parts, columns, self._sources, context)
+        for rescaling in self._rescalings:
+            recorded = {rescaling.source: rescaling.as_json()}
+            provenance[VALUE_RANGES] = provenance.get(VALUE_RANGES, {}) | recorded
+            if rescaling.column.name not in self._sources:
+                self._sources[rescaling.column.name] = rescaling.column.name
+                columns += (rescaling.column,)
         dtype = common_dtype(part.schema.dtype for part in parts)
         self.schema = Schema(
             first.geometry, dtype, _axes(parts), columns, first.has_objects, crs, provenance
@@ -100,7 +108,7 @@ class JoinedSource(Source):
         )
 
     def fingerprint(self) -> str:
-        prints = [*(part.fingerprint() for part in self.parts), *self._sources]
+        prints = [*(part.fingerprint() for part in self.parts), *self._sources, self.schema.crs]
         return sha256(repr(prints).encode()).hexdigest()
 
     def links(self) -> Links | None:
@@ -143,6 +151,8 @@ class JoinedSource(Source):
                 self._recodings[key] = recoding(own, column)
             codes = self._recodings.get(key)
             values[column.name] = convert(batch.attributes[own.name], own, column, codes, part.name)
+        for rescaling in self._rescalings:
+            rescaling.fill(values[rescaling.column.name], values[rescaling.source], index, start)
         ids = None if batch.object_ids is None else self._renumber[index](batch.object_ids)
         positions = exactly(batch.positions, self.schema.dtype, f"{part.name}: a position")
         return Batch(positions, values, ids)

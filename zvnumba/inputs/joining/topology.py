@@ -7,7 +7,8 @@ from typing import TypeVar
 import numpy as np
 
 from zvnumba.errors import InputError
-from zvnumba.format.schema import Column
+from zvnumba.format.schema import LINKED_GEOMETRIES, Column
+from zvnumba.inputs.joining.origins import file_labels, named_after, with_file_groups
 from zvnumba.inputs.joining.unify import common_column, convert, fill_value, join_tables, recoding
 from zvnumba.inputs.names import check_safe, distinct
 from zvnumba.inputs.source import Source
@@ -94,13 +95,32 @@ def objects(parts: Sequence[Source], renumber: Sequence[Renumbering]) -> Objects
     if all(table is None for table in tables):
         return None
     complete = [table or _scanned(part) for table, part in zip(tables, parts, strict=True)]
-    joined = complete[0] if len(parts) == 1 else _join(parts, complete, renumber)
+    if len(parts) == 1:
+        joined = complete[0]
+    elif parts[0].schema.geometry == "point_cloud":
+        joined = _join(parts, complete, renumber)
+    else:
+        joined = _join_files(parts, complete, renumber)
     return replace(
         joined,
         attributes=_named(joined.attributes, parts[0].name),
         group_attributes=_named(joined.group_attributes, parts[0].name),
         fragment_attributes=_named(joined.fragment_attributes, parts[0].name),
     )
+
+
+def _join_files(
+    parts: Sequence[Source], tables: list[Objects], renumber: Sequence[Renumbering]
+) -> Objects:
+    """Join tables so that each object can be traced to its file."""
+    files = [at for at, part in enumerate(parts) if part.is_file]
+    members = {}
+    for at, label in zip(files, file_labels([parts[at].name for at in files]), strict=True):
+        members[label] = renumber[at](tables[at].ids)
+        if parts[at].schema.geometry in LINKED_GEOMETRIES:
+            tables[at] = named_after(tables[at], label)
+    joined = _join(parts, tables, renumber)
+    return with_file_groups(joined, members) if members else joined
 
 
 def _join(

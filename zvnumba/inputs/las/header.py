@@ -54,7 +54,8 @@ COMPRESSED_BIT, FORMAT_BITS = 0x80, 0x3F
 LASZIP = ("laszip encoded", 22204)
 EXTRA_BYTES = ("LASF_Spec", 4)
 PROJECTION = "LASF_Projection"
-WKT = (PROJECTION, 2112)
+WKT, WKT2 = (PROJECTION, 2112), (PROJECTION, 4224)
+LIBLAS_WKT, PROJJSON = ("liblas", 2112), ("PDAL", 4225)
 
 MAX_VLR_BYTES = 0xFFFF
 MAX_RECORD_BYTES = 1 << 20
@@ -79,7 +80,7 @@ class Record:
 
     @property
     def describes_crs(self) -> bool:
-        return self.user == PROJECTION or self.kind == ("liblas", 2112)
+        return self.user == PROJECTION or self.kind in (LIBLAS_WKT, PROJJSON)
 
     def to_bytes(self) -> bytes:
         user, description = self.user.encode("latin-1"), self.description.encode("latin-1")

@@ -1,7 +1,7 @@
 """LAS 1.0 to 1.4, LAZ and COPC as a source of points.
 
 Every byte of a record lands in a column, and the provenance holds the rest of the file's form,
-so export can write the same records again. The header's bounds are never looked at.
+so export can write the same records again. The header's bounds are never relied on.
 """
 
 from base64 import b64encode
@@ -55,7 +55,8 @@ class LasSource(Source):
         scales, offsets = tuple(fields["scales"].tolist()), tuple(fields["offsets"].tolist())
         self.layout = self._layout = RecordLayout(size, scales, offsets, places)
         self.resolution = tuple(abs(scale) for scale in scales)
-        crs, axes = read_crs(tuple(r for r in header.records if r.describes_crs))
+        self.stated_bounds: list[float] = fields["max_min"].ravel().tolist()
+        crs, axes, self.crs_doubt = read_crs(tuple(r for r in header.records if r.describes_crs))
         provenance = {
             "version": "{}.{}".format(*fields["version"]),
             "point_format": point_format,

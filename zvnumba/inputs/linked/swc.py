@@ -14,6 +14,8 @@ import numpy as np
 from zvnumba.errors import InputError
 from zvnumba.inputs.arrays.links import IdIndex, parent_links
 from zvnumba.inputs.arrays.memory import array_source
+from zvnumba.inputs.finding import split_name
+from zvnumba.inputs.joining.origins import file_labels, with_file_groups
 from zvnumba.inputs.linked.loaded import check_finite, check_fits
 from zvnumba.inputs.source import Context, Source
 from zvnumba.inputs.text.words import Words, decoded, split, text_size
@@ -55,15 +57,20 @@ def open_many(files: Sequence[File], context: Context) -> Source:
         )
         for key in max((neuron.attributes for neuron in neurons), key=len)
     }
-    stems = [re.sub(r"(?i).*/|\.swc(\.gz)?$", "", key) for _, key, _ in files]
     ids = np.arange(len(files))
+    names = [name for _, _, name in files]
+    objects = Objects(ids, {"name": np.array([split_name(name).stem for name in names])})
+    if len(files) > 1:
+        objects = with_file_groups(
+            objects, dict(zip(file_labels(names), ids[:, None], strict=True))
+        )
     return array_source(
         np.concatenate([neuron.positions for neuron in neurons]),
         attributes=attributes,
         object_ids=np.repeat(ids, counts),
         geometry="skeleton",
         links=Links(rows),
-        objects=Objects(ids, {"name": np.array(stems)}),
+        objects=objects,
         name=name,
     )
 

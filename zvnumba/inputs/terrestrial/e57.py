@@ -9,17 +9,19 @@ from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from zvnumba.errors import InputError, require
-from zvnumba.inputs.source import Context, Source
+from zvnumba.inputs.source import Context, Source, ValueRange
 from zvnumba.inputs.tables.columns import Choose
 from zvnumba.inputs.tables.source import point_source
 from zvnumba.inputs.tables.staged import Staged, folder, profiles_of, stage
 from zvnumba.inputs.tables.table import Block, Table
-from zvnumba.inputs.tables.values import NO_ROWS, common_dtype, narrowest
+from zvnumba.inputs.tables.values import NO_ROWS, narrowest
+from zvnumba.inputs.terrestrial.stations import AXES, Pose, Types, attribute_types, scan_block
 from zvnumba.store.backends.backend import Backend
 
 e57 = require("pye57.libe57", "e57", "Reading E57")
@@ -28,19 +30,25 @@ _BLOCK_ROWS = 1 << 18
 _CARTESIAN = ("cartesianX", "cartesianY", "cartesianZ")
 _SPHERICAL = ("sphericalRange", "sphericalAzimuth", "sphericalElevation")
 _STATES = {_CARTESIAN: "cartesianInvalidState", _SPHERICAL: "sphericalInvalidState"}
-_AXES = ("x", "y", "z")
-_SCAN = "scan_index"
+_LIMITS = {
+    "intensity": ("intensity", "intensityLimits"),
+    "color": ("colorRed", "colorLimits"),
+}
+"""For an attribute, its first field and the node in which a scan declares that field's range."""
+_NO_LIMIT = 2.0**33
+"""A range this wide is that of a number type, which writers give when they know none."""
 _SINGLE, _DOUBLE = np.dtype("<f4"), np.dtype("<f8")
 
 
 @dataclass(frozen=True)
 class _Scan:
-    """`fields` are the types of all that its points hold, by path."""
+    """`fields` are the types of all that its points hold, by path; `limits` are by attribute."""
 
     index: int
     count: int
-    fields: dict[str, np.dtype[Any]]
-    pose: tuple[np.ndarray, np.ndarray] | None
+    fields: Types
+    pose: Pose | None
+    limits: dict[str, tuple[float, float]]
 
     @property
     def system(self) -> tuple[str, str, str]:
@@ -55,7 +63,53 @@ class _Scan:
 
 
 def open(backend: Backend, key: str, name: str, context: Context) -> Source:
-    return point_source(partial(_table, backend, key, name, context), context)
+    with _opened(backend, key, name) as file:
+        root = file.root()
+        nodes = root["data3D"] if root.isDefined("data3D") else ()
+        scans = [_scan(nodes[index], index, name, context) for index in range(len(nodes))]
+        if root.isDefined("images2D") and (images := len(root["images2D"])):
+            noun = "image" if images == 1 else "images"
+            context.note(f"{name}: {images:,} embedded {noun} left out.")
+        stated = root["coordinateMetadata"].value() if root.isDefined("coordinateMetadata") else ""
+    crs = _crs(stated)
+    rows = [0] * len(scans)
+
+    def read(choose: Choose) -> Table:
+        columns, parts = _staged(backend, key, name, context, scans, choose)
+        for part in parts:
+            rows[part.facts] += part.rows
+        profiles = profiles_of(parts, columns, name) if parts else dict.fromkeys(columns, NO_ROWS)
+        stamp = partial(str, _stamp(backend, key))
+        return Table(name, profiles, parts, stamp, "valid point {}".format, crs=crs)
+
+    source = point_source(read, context)
+    source.value_ranges = _value_ranges(scans, rows, name)
+    if crs is None and stated.strip():
+        source.crs_doubt = f"the coordinate system {stated[:60]!r}"
+    return source
+
+
+def _stamp(backend: Backend, key: str) -> str:
+    return f"{backend.url}/{key} {backend.stamp(key)}"
+
+
+def _value_ranges(scans: list[_Scan], rows: list[int], name: str) -> dict[str, list[ValueRange]]:
+    """Return the limits of the attributes for which every scan that has them declares some."""
+    ranges: dict[str, list[ValueRange]] = {}
+    starts = list(accumulate(rows, initial=0))
+    for attribute, (path, _) in _LIMITS.items():
+        holders = [scan for scan in scans if rows[scan.index] and path in scan.fields]
+        if all(attribute in scan.limits for scan in holders):
+            ranges[attribute] = [
+                ValueRange(
+                    f"{name}, scan {scan.index}" if len(scans) > 1 else name,
+                    starts[scan.index],
+                    starts[scan.index + 1],
+                    *scan.limits[attribute],
+                )
+                for scan in holders
+            ]
+    return ranges
 
 
 @contextmanager
@@ -76,46 +130,30 @@ def _opened(backend: Backend, key: str, name: str) -> Iterator[Any]:
             raise InputError(f"{name} is damaged or truncated: {cause}.") from error
 
 
-def _table(backend: Backend, key: str, name: str, context: Context, choose: Choose) -> Table:
-    with _opened(backend, key, name) as file:
-        root = file.root()
-        nodes = root["data3D"] if root.isDefined("data3D") else ()
-        every = [_scan(nodes[index], index, name, context) for index in range(len(nodes))]
-        if root.isDefined("images2D") and (images := len(root["images2D"])):
-            noun = "image" if images == 1 else "images"
-            context.note(f"{name}: {images:,} embedded {noun} left out.")
-        crs = root["coordinateMetadata"].value() if root.isDefined("coordinateMetadata") else ""
+def _staged(
+    backend: Backend, key: str, name: str, context: Context, every: list[_Scan], choose: Choose
+) -> tuple[tuple[str, ...], list[Staged]]:
+    """Return the chosen columns, and their rows in parts whose facts are their scan's index."""
     scans = [scan for scan in every if scan.count]
     single = all(
         scan.pose is None and all(scan.fields.get(axis) == _SINGLE for axis in _CARTESIAN)
         for scan in scans
     )
-    types = dict.fromkeys(_AXES, _SINGLE if single else _DOUBLE)
-    for scan in scans:
-        for column, path in scan.attributes.items():
-            types[column] = common_dtype([types.get(column, scan.fields[path]), scan.fields[path]])
-    for column in list(types)[len(_AXES) :]:
-        if lacking := sum(column not in scan.attributes for scan in scans):
-            filler = "NaN" if types[column].kind == "f" else "0"
-            context.note(f"{name}: {column} is {filler} in the {lacking:,} scans that lack it.")
-    if len(every) > 1:
-        types[_SCAN] = np.min_scalar_type(len(every) - 1)
-    columns = choose(dict.fromkeys(types, ()), name, _AXES).columns
+    own = [{column: s.fields[path] for column, path in s.attributes.items()} for s in scans]
+    types = dict.fromkeys(AXES, _SINGLE if single else _DOUBLE)
+    types |= attribute_types(own, len(every), name, context)
+    columns = choose(dict.fromkeys(types, ()), name, AXES).columns
 
-    stamp = f"{backend.url}/{key} {backend.stamp(key)}"
     wanted = {column: types[column] for column in columns}
-    task = partial(
-        _stage_scans, backend, key, name, context.scratch, folder(stamp, columns), wanted
-    )
+    prefix = folder(_stamp(backend, key), columns)
+    task = partial(_stage_scans, backend, key, name, context.scratch, prefix, wanted)
     # Every task would fetch its own copy of a remote file.
     shares = [[scan] for scan in scans] if backend.is_local else [scans]
     parts = [part for share in context.map(f"Reading {name}", task, shares) for part in share]
     total = sum(scan.count for scan in scans)
     if invalid := total - sum(part.rows for part in parts):
         context.note(f"{name}: {invalid:,} of {total:,} points are marked invalid and left out.")
-    profiles = profiles_of(parts, columns, name) if parts else dict.fromkeys(columns, NO_ROWS)
-    locate = "valid point {}".format
-    return Table(name, profiles, parts, partial(str, stamp), locate, crs=_crs(crs, name, context))
+    return columns, parts
 
 
 def _scan(node: Any, index: int, name: str, context: Context) -> _Scan:
@@ -126,10 +164,35 @@ def _scan(node: Any, index: int, name: str, context: Context) -> _Scan:
             context.note(f"{name}, scan {index}: the field {path!r} is not a number; left out.")
         else:
             fields[path] = dtype
-    scan = _Scan(index, points.childCount(), fields, _pose(node, f"{name}, scan {index}"))
+    pose = _pose(node, f"{name}, scan {index}")
+    scan = _Scan(index, points.childCount(), fields, pose, _limits(node))
     if scan.count and not set(scan.system) <= set(fields):
         raise InputError(f"{name}, scan {index}: the points have no coordinates.")
     return scan
+
+
+def _limits(node: Any) -> dict[str, tuple[float, float]]:
+    """Return the ranges that a scan declares, or else those of its fields that are integers."""
+    prototype, found = e57.StructureNode(node["points"].prototype()), {}
+    for attribute, (path, holder) in _LIMITS.items():
+        if not prototype.isDefined(path):
+            continue
+        ends = f"{path}Minimum", f"{path}Maximum"
+        if node.isDefined(holder) and all(map(node[holder].isDefined, ends)):
+            low, high = (_number(node[holder][end]) for end in ends)
+        elif isinstance(field := prototype[path], e57.IntegerNode):
+            low, high = field.minimum(), field.maximum()
+        elif isinstance(field, e57.ScaledIntegerNode):
+            low, high = field.scaledMinimum(), field.scaledMaximum()
+        else:
+            continue
+        if 0 < high - low < _NO_LIMIT:
+            found[attribute] = low, high
+    return found
+
+
+def _number(node: Any) -> float:
+    return float(node.scaledValue() if isinstance(node, e57.ScaledIntegerNode) else node.value())
 
 
 def _leaves(structure: Any, prefix: str) -> Iterator[tuple[str, Any]]:
@@ -154,16 +217,14 @@ def _dtype(node: Any, path: str) -> np.dtype[Any] | None:
     return None
 
 
-def _pose(node: Any, where: str) -> tuple[np.ndarray, np.ndarray] | None:
+def _pose(node: Any, where: str) -> Pose | None:
     def numbers(path: str, defaults: Mapping[str, float]) -> np.ndarray:
         if not node.isDefined("pose") or not node["pose"].isDefined(path):
             return np.array(list(defaults.values()))
-        members = [node["pose"][path][member] for member in defaults]
-        scaled = e57.ScaledIntegerNode
-        return np.array([m.scaledValue() if isinstance(m, scaled) else m.value() for m in members])
+        return np.array([_number(node["pose"][path][member]) for member in defaults])
 
     turn = numbers("rotation", {"w": 1.0, "x": 0.0, "y": 0.0, "z": 0.0})
-    shift = numbers("translation", dict.fromkeys(_AXES, 0.0))
+    shift = numbers("translation", dict.fromkeys(AXES, 0.0))
     if not turn[1:].any() and not shift.any():
         return None
     if not np.isfinite([*turn, *shift]).all():
@@ -171,7 +232,7 @@ def _pose(node: Any, where: str) -> tuple[np.ndarray, np.ndarray] | None:
     # Some writers leave the rotation all zero to mean none.
     w, x, y, z = turn / np.linalg.norm(turn) if turn.any() else (1, 0, 0, 0)
     cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
-    return np.eye(3) + 2 * w * cross + 2 * (cross[:, :, None] * cross).sum(1), shift
+    return Pose(np.eye(3) + 2 * w * cross + 2 * (cross[:, :, None] * cross).sum(1), shift)
 
 
 def _stage_scans(
@@ -180,7 +241,7 @@ def _stage_scans(
     name: str,
     scratch: Backend,
     prefix: str,
-    types: Mapping[str, np.dtype[Any]],
+    types: Types,
     scans: list[_Scan],
 ) -> list[Staged]:
     parts = []
@@ -189,13 +250,12 @@ def _stage_scans(
             for number, raw in enumerate(_decoded(file, scan, types, name)):
                 block = _block(scan, raw, types)
                 if len(next(iter(block.values()))):
-                    parts.append(stage(scratch, f"{prefix}/{scan.index}.{number}", block))
+                    place = f"{prefix}/{scan.index}.{number}"
+                    parts.append(stage(scratch, place, block, scan.index))
     return parts
 
 
-def _decoded(
-    file: Any, scan: _Scan, types: Mapping[str, np.dtype[Any]], name: str
-) -> Iterator[dict[str, np.ndarray]]:
+def _decoded(file: Any, scan: _Scan, types: Types, name: str) -> Iterator[dict[str, np.ndarray]]:
     paths = [*scan.system, *(path for column, path in scan.attributes.items() if column in types)]
     if _STATES[scan.system] in scan.fields:
         paths.append(_STATES[scan.system])
@@ -214,7 +274,7 @@ def _decoded(
         raise InputError(f"{name}, scan {scan.index}: {done:,} of {scan.count:,} points are there.")
 
 
-def _block(scan: _Scan, raw: dict[str, np.ndarray], types: Mapping[str, np.dtype[Any]]) -> Block:
+def _block(scan: _Scan, raw: dict[str, np.ndarray], types: Types) -> Block:
     state = raw.get(_STATES[scan.system])
     if state is not None and state.any():
         raw = {path: values[state == 0] for path, values in raw.items()}
@@ -223,22 +283,12 @@ def _block(scan: _Scan, raw: dict[str, np.ndarray], types: Mapping[str, np.dtype
         flat = x * np.cos(z)
         x, y, z = flat * np.cos(y), flat * np.sin(y), x * np.sin(z)
     if scan.pose is not None:
-        # Term by term, as a matrix product's last bit depends on the BLAS in use.
-        x, y, z = (a * x + b * y + c * z + d for (a, b, c), d in zip(*scan.pose, strict=True))
-    found = {column: raw.get(path) for column, path in scan.attributes.items()}
-    found.update(x=x, y=y, z=z)
-    block: Block = {}
-    for column, dtype in types.items():
-        if column == _SCAN:
-            block[column] = np.full(len(x), scan.index, dtype)
-        elif (values := found.get(column)) is not None:
-            block[column] = values.astype(dtype)
-        else:
-            block[column] = np.full(len(x), np.nan if dtype.kind == "f" else 0, dtype)
-    return block
+        x, y, z = scan.pose.apply(x, y, z)
+    found = {column: raw[path] for column, path in scan.attributes.items() if path in raw}
+    return scan_block(scan.index, found | {"x": x, "y": y, "z": z}, types)
 
 
-def _crs(text: str, name: str, context: Context) -> dict[str, Any] | None:
+def _crs(text: str) -> dict[str, Any] | None:
     if not text.strip():
         return None
     from pyproj import CRS
@@ -247,5 +297,4 @@ def _crs(text: str, name: str, context: Context) -> dict[str, Any] | None:
     try:
         return dict(CRS.from_user_input(text).to_json_dict())
     except CRSError:
-        context.note(f"{name}: the coordinate system {text[:60]!r} is not understood; left out.")
         return None
