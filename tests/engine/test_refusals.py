@@ -59,9 +59,10 @@ def test_an_unknown_option(tmp_path):
 
 @pytest.mark.parametrize("name", ["../up", "a/b", "a\\b", "..", "zarr.json", ""])
 def test_an_attribute_name_that_is_unsafe_as_a_path(tmp_path, name):
-    with pytest.raises(zn.InputError, match="path"):
-        zn.write_points(tmp_path / "store", POSITIONS, attributes={name: ATTRIBUTES["height"]})
-    assert list(tmp_path.iterdir()) == []
+    result = zn.write_points(tmp_path / "store", POSITIONS, attributes={name: ATTRIBUTES["height"]})
+    assert "unsafe as a path" in "".join(result.notes)
+    assert len(zn.read_points(result.store).attributes) == 1
+    assert list(tmp_path.iterdir()) == [tmp_path / "store"]
 
 
 def test_a_position_that_does_not_fit_the_type(tmp_path):

@@ -151,7 +151,7 @@ def test_a_tangle_of_long_edges_is_drawn_in_part(tmp_path, monkeypatch):
         ("export", "p.xyzzy", [], "no known type"),
         ("export", "p.swc", [], "cannot hold a point_cloud"),
         ("export", "p.csv", ["--level", 9], "no level 9"),
-        ("export", "p.csv", ["--objects", "a"], "--objects"),
+        ("export", "p.csv", ["--objects", "a"], "has no objects"),
         ("export", "p.csv", ["--attributes", "nope"], "no attribute 'nope'"),
     ],
 )

@@ -237,10 +237,11 @@ def test_names_that_would_collide_get_a_suffix():
 
 
 @pytest.mark.parametrize("name", ["../up", "a\\b", "..", "", "zarr.json", "__x", "a\n", "é" * 200])
-def test_unsafe_names_are_refused_unless_left_out(name):
+def test_unsafe_names_are_replaced_unless_left_out(name):
     rows = Rows({name: np.ones(3), "fine name": np.ones(3)})
-    with pytest.raises(InputError, match="unsafe as a path"):
-        opened(rows)
+    source, notes = opened(rows)
+    assert "unsafe as a path" in notes
+    assert source.schema.provenance["renamed"] == {source.schema.columns[0].name: name}
     assert list(opened(rows, attributes=["fine name"])[0].read(0, 3).attributes) == ["fine name"]
 
 

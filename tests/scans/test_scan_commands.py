@@ -39,7 +39,6 @@ BAD = {
     "overstated.laz": (lambda path: patch(make_scan(path), 107, struct.pack("<I", 900)), "damaged"),
     "nan.las": (lambda path: patch(make_scan(path), 139, struct.pack("<d", np.nan)), "finite"),
     "huge.las": (lambda path: patch(make_scan(path), 139, struct.pack("<d", 1e308)), "finite"),
-    "unsafe.las": (unsafe, "'../escape' is unsafe as a path"),
 }
 
 
@@ -74,6 +73,13 @@ def test_different_systems_are_refused(cli, tmp_path):
     outcome = cli("build", *paths, "-o", tmp_path / "store")
     assert outcome.code == 1
     assert "Lambert-93" in outcome.err and "UTM zone 32N" in outcome.err
+
+
+def test_an_unsafe_name_is_replaced_and_exported(cli, tmp_path):
+    outcome = cli("build", unsafe(tmp_path / "a.las"), "-o", tmp_path / "store")
+    assert "'../escape' is stored as 'escape': it is unsafe as a path" in outcome.err
+    zn.export(tmp_path / "store", tmp_path / "b.las")
+    assert list(laspy.read(tmp_path / "b.las").point_format.extra_dimension_names) == ["../escape"]
 
 
 def test_attributes_are_chosen_or_refused(cli, tmp_path):

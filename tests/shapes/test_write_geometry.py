@@ -121,7 +121,6 @@ EDGE, CHAIN = [[0, 1]], [-1, 0, 1, 2, 3, 4]
         ("graph", [POINTS, [[0, 1, 2]]], {}, r"must be \(edges, 2\)"),
         ("graph", [POINTS, EDGE], {"attributes": {"a": [1]}}, "'a' has 1 rows for 6 vertices"),
         ("graph", [POINTS, EDGE], {"link_attributes": {"a": [1, 2]}}, "'a' has 2 rows for 1 edges"),
-        ("graph", [POINTS, EDGE], {"link_attributes": {"../a": [1]}}, "unsafe as a path"),
         ("graph", [POINTS, EDGE], {"object_attributes": {"a": [1, 2]}}, "2 rows for 1 objects"),
         ("graph", [POINTS, EDGE], {"object_ids": [0, 1]}, "object_ids has 2 rows for 6"),
         ("graph", [POINTS, EDGE], {"object_ids": [0, -1] * 3}, "row 1: -1 is negative"),
@@ -152,3 +151,9 @@ def test_bad_arrays_are_named_and_nothing_is_written(store, kind, arguments, opt
     with pytest.raises((zn.InputError, zn.OptionError), match=message):
         getattr(zn, f"write_{kind}")(store, *arguments, **options)
     assert not list(store.parent.iterdir())
+
+
+def test_an_unsafe_name_of_a_link_attribute_is_replaced(tmp_path):
+    result = zn.write_graph(tmp_path / "store", POINTS, EDGE, link_attributes={"../a": [1]})
+    assert "link attribute '../a' is stored as 'a': it is unsafe as a path" in "".join(result.notes)
+    assert zn.read_graph(result.store).link_attributes["a"].tolist() == [1]

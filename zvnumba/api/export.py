@@ -12,6 +12,7 @@ from zvnumba.export.dispatch import find_exporter
 from zvnumba.export.output import new_file
 from zvnumba.export.request import ExportRequest
 from zvnumba.query.objects import Groups
+from zvnumba.query.own_ids import ObjectIds
 from zvnumba.query.points import narrow
 from zvnumba.query.selection import choose_columns, offset_notes
 
@@ -33,16 +34,17 @@ def export(
     level: int = 0,
     bbox: tuple[ArrayLike, ArrayLike] | None = None,
     attributes: Sequence[str] | None = None,
-    object_ids: ArrayLike | None = None,
+    object_ids: ObjectIds | None = None,
     groups: Groups | None = None,
     whole: bool = False,
+    plain_text: bool = False,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> ExportResult:
     """Write the file type that the suffix of `path` names; the file appears only once complete.
 
     The types are LAS, LAZ, PLY, Parquet, CSV, TRK, TCK, TRX, SWC and OBJ. The selection options
-    are those of `read_points`.
+    are those of `read_points`. With `plain_text`, CSV does not guard text from a spreadsheet.
     """
     reader = open_reader(store, storage_options)
     opened = reader.level(level)
@@ -57,6 +59,7 @@ def export(
                 attributes=None if attributes is None else names,
                 path=temporary,
                 note=notes.append,
+                plain_text=plain_text,
                 **narrow(opened, bbox, object_ids, groups, whole),
             )
         )

@@ -6,11 +6,11 @@ from copy import deepcopy
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from zvnumba.api.results import Points, common_fields
 from zvnumba.errors import OptionError
 from zvnumba.query.objects import Groups, ObjectTable
+from zvnumba.query.own_ids import ObjectIds
 from zvnumba.query.points import iter_vertices, make_query, narrow
 from zvnumba.query.selection import Corners, level_within
 from zvnumba.query.summary import as_html, as_text, summarize
@@ -97,7 +97,7 @@ class Store:
         level: int = 0,
         bbox: Corners | None = None,
         attributes: Sequence[str] | None = None,
-        object_ids: ArrayLike | None = None,
+        object_ids: ObjectIds | None = None,
         groups: Groups | None = None,
     ) -> Iterator[Points]:
         """Yield what `read_points` returns, a chunk at a time, reading a few chunks ahead."""
@@ -113,7 +113,7 @@ class Store:
         level: int = 0,
         bbox: Corners | None = None,
         attributes: Sequence[str] | None = None,
-        object_ids: ArrayLike | None = None,
+        object_ids: ObjectIds | None = None,
         groups: Groups | None = None,
     ) -> Any:
         """Return the vertices as a lazy Dask data frame, with the columns of a Parquet export.

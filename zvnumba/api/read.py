@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from zvnumba.api.handle import StoreLike, open_reader
 from zvnumba.api.results import Graph, Lines, Mesh, Points, Polylines, Skeleton, common_fields
@@ -15,6 +14,7 @@ from zvnumba.errors import OptionError, StoreError
 from zvnumba.format.schema import PATH_GEOMETRIES
 from zvnumba.query.linked import read_linked
 from zvnumba.query.objects import Groups, ObjectTable
+from zvnumba.query.own_ids import ObjectIds
 from zvnumba.query.paths import read_paths
 from zvnumba.query.points import narrow, read_vertices
 from zvnumba.query.selection import Corners
@@ -35,7 +35,7 @@ def read_points(
     level: int = 0,
     bbox: Corners | None = None,
     attributes: Sequence[str] | None = None,
-    object_ids: ArrayLike | None = None,
+    object_ids: ObjectIds | None = None,
     groups: Groups | None = None,
     whole: bool = False,
     storage_options: Mapping[str, Any] | None = None,
@@ -47,7 +47,7 @@ def read_points(
         level: 0 is the full resolution.
         bbox: `(lo, hi)`; keeps the vertices with `lo <= p < hi` on every axis.
         attributes: The vertex attributes to read. Default: all.
-        object_ids: Keeps these objects.
+        object_ids: Keeps these objects: by id, by name, or as `{object attribute: values}`.
         groups: Keeps the objects of these groups too, given by number or by name.
         whole: Returns all of each object that has a vertex in `bbox`.
         storage_options: Settings for a remote store.
@@ -64,7 +64,7 @@ def read_lines(
     level: int = 0,
     bbox: Corners | None = None,
     attributes: Sequence[str] | None = None,
-    object_ids: ArrayLike | None = None,
+    object_ids: ObjectIds | None = None,
     groups: Groups | None = None,
     whole: bool = False,
     storage_options: Mapping[str, Any] | None = None,
@@ -85,7 +85,7 @@ def read_polylines(
     level: int = 0,
     bbox: Corners | None = None,
     attributes: Sequence[str] | None = None,
-    object_ids: ArrayLike | None = None,
+    object_ids: ObjectIds | None = None,
     groups: Groups | None = None,
     whole: bool = False,
     storage_options: Mapping[str, Any] | None = None,
@@ -107,7 +107,7 @@ def read_graph(
     level: int = 0,
     bbox: Corners | None = None,
     attributes: Sequence[str] | None = None,
-    object_ids: ArrayLike | None = None,
+    object_ids: ObjectIds | None = None,
     groups: Groups | None = None,
     whole: bool = False,
     storage_options: Mapping[str, Any] | None = None,
@@ -127,7 +127,7 @@ def read_skeleton(
     level: int = 0,
     bbox: Corners | None = None,
     attributes: Sequence[str] | None = None,
-    object_ids: ArrayLike | None = None,
+    object_ids: ObjectIds | None = None,
     groups: Groups | None = None,
     whole: bool = False,
     storage_options: Mapping[str, Any] | None = None,
@@ -153,7 +153,7 @@ def read_mesh(
     level: int = 0,
     bbox: Corners | None = None,
     attributes: Sequence[str] | None = None,
-    object_ids: ArrayLike | None = None,
+    object_ids: ObjectIds | None = None,
     groups: Groups | None = None,
     whole: bool = False,
     storage_options: Mapping[str, Any] | None = None,

@@ -8,11 +8,19 @@ import click
 
 from zvnumba.cli import common
 
+_OBJECTS = "Only these objects: by id, by name, or as ATTRIBUTE=A,B."
 _TYPES = "Ends in .las, .laz, .ply, .parquet, .csv, .trk, .tck, .trx, .swc or .obj."
 
 
-def _ids(text: str) -> list[int]:
-    return [int(part) for part in text.split(",")]
+def _ids(text: str) -> list[int] | list[str] | dict[str, list[str]]:
+    """Parse `1,2`, names such as `a,b`, or `ATTRIBUTE=a,b`."""
+    name, sign, values = text.partition("=")
+    if sign:
+        return {name: values.split(",")}
+    try:
+        return [int(part) for part in text.split(",")]
+    except ValueError:
+        return text.split(",")
 
 
 @click.command()
@@ -21,9 +29,10 @@ def _ids(text: str) -> list[int]:
 @common.option("--level", "N", "Default: 0, the full resolution.", type=int, default=0)
 @common.bbox
 @common.attributes
-@click.option("--objects", "object_ids", metavar="ID,ID", type=_ids, help="Only these objects.")
+@click.option("--objects", "object_ids", metavar="ID,ID", type=_ids, help=_OBJECTS)
 @common.option("--groups", "A,B", "Only these groups, by name or number.", type=common.names)
 @common.flag("--whole", "All of each object that has a vertex in the box.")
+@common.flag("--plain-text", "In CSV, put no apostrophe before text that a spreadsheet would run.")
 @common.overwrite
 @common.verbose
 @common.as_json

@@ -17,7 +17,7 @@ _GROUP_ROWS = 1 << 20
 def write(request: ExportRequest) -> int:
     flat = Flat(request)
     described = {"positions": flat.axes, "crs": request.schema.crs}
-    schema = schema_of(flat, widen=False).with_metadata({OWN_METADATA: json.dumps(described)})
+    schema = schema_of(flat, for_text=False).with_metadata({OWN_METADATA: json.dumps(described)})
     # Measurements rarely repeat, so a dictionary of them would only be built and thrown away.
     repeating = [column.name for column in flat.columns if column.dtype.kind != "f"]
     count = rows = size = 0

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
 from zvnumba.format.schema import Schema
+from zvnumba.inputs.names import original_name
 from zvnumba.model import Batch, Objects
 from zvnumba.query.linked import Linked, read_linked
 from zvnumba.query.objects import ObjectTable
@@ -14,6 +16,8 @@ from zvnumba.query.paths import Paths, iter_paths
 from zvnumba.query.points import iter_vertices, make_query
 from zvnumba.query.selection import Corners, choose_columns
 from zvnumba.store.read.reader import LevelReader, StoreReader
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,8 @@ class ExportRequest:
     note: Callable[[str], None]
     """Tells the user of anything the file type cannot hold."""
     object_ids: np.ndarray | None = None
+    plain_text: bool = False
+    """The file is for programs, not for a spreadsheet."""
 
     @property
     def schema(self) -> Schema:
@@ -50,11 +56,27 @@ class ExportRequest:
         )
 
     def linked(self) -> Linked:
-        """Return a graph, skeleton or mesh."""
-        return read_linked(
+        """Return a graph, skeleton or mesh. Link attributes have the input's names."""
+        found = read_linked(
             self.level, bbox=self.bbox, attributes=self.attributes, object_ids=self.object_ids
         )
+        columns = self._as_in_input(found.links.columns, "link")
+        links = replace(
+            found.links,
+            attributes=self._as_in_input(found.links.attributes, "link"),
+            columns={name: replace(column, name=name) for name, column in columns.items()},
+        )
+        return replace(found, links=links)
 
     def objects(self, ids: np.ndarray | None = None) -> Objects:
-        """Return the attributes of `ids` (default: all objects), and all groups."""
-        return ObjectTable(self.level).of(ids)
+        """Return the attributes of `ids` (default: all objects), and all groups, as first named."""
+        table = ObjectTable(self.level).of(ids)
+        return replace(
+            table,
+            attributes=self._as_in_input(table.attributes, "object"),
+            group_attributes=self._as_in_input(table.group_attributes, "group"),
+        )
+
+    def _as_in_input(self, named: dict[str, T], kind: str) -> dict[str, T]:
+        schema = self.level.schema
+        return {original_name(schema, name, kind): value for name, value in named.items()}

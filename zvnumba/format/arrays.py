@@ -1,6 +1,6 @@
 """The arrays that hold one cell per chunk: their paths, and what their attributes say."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from zvnumba.errors import InputError, StoreError, UnsupportedError
 from zvnumba.format.fields import Fields, parse_dtype
 from zvnumba.format.metadata import OWN_KEY
-from zvnumba.format.schema import Column
+from zvnumba.format.schema import TICK_UNITS, Column, Ticks
 
 _MAX_CHANNELS = 2**24
 _MAX_ROW_RANK = 8
@@ -83,9 +83,17 @@ def column_block(kind: str, column: Column) -> dict[str, Any]:
         block |= {"encoding": "dictionary", "categories": list(column.categories), "ordered": False}
     if column.missing is not None:
         block["_FillValue"] = int(column.missing)
-    if column.label:
-        block[OWN_KEY] = {"label": True}
-    return block
+    own: dict[str, Any] = {"label": True} if column.label else {}
+    if column.ticks:
+        own["ticks"] = asdict(column.ticks)
+    return block | {OWN_KEY: own} if own else block
+
+
+def _parse_ticks(own: Fields) -> Ticks | None:
+    """A kind or unit that a later release adds leaves the numbers as plain numbers."""
+    found = own.child("ticks", {})
+    kind, unit = found.text("kind", ""), found.text("unit", "")
+    return Ticks(kind, unit, found.text("zone", None)) if unit in TICK_UNITS.get(kind, ()) else None
 
 
 def parse_column(name: str, block: Fields) -> Column:
@@ -112,6 +120,7 @@ def parse_column(name: str, block: Fields) -> Column:
         missing=missing,
         channel_names=channels or None,
         label=block.child(OWN_KEY, {}).flag("label"),
+        ticks=_parse_ticks(block.child(OWN_KEY, {})),
     )
     if column.width > _MAX_CHANNELS or len(shape) > _MAX_ROW_RANK:
         raise StoreError(f"a row of the shape {shape[: _MAX_ROW_RANK + 1]} is too large")

@@ -35,6 +35,35 @@ def default_axes(ndim: int) -> tuple[Axis, ...]:
     return tuple(Axis("xyzw"[i] if i < 4 else f"axis{i}") for i in range(ndim))
 
 
+OWN_IDS = "object_id"
+"""The provenance entry that names the object attribute with the input's ids, if they were not fit
+to be the store's."""
+
+TICK_UNITS = {
+    "timestamp": ("h", "m", "s", "ms", "us", "ns"),
+    "duration": ("D", "h", "m", "s", "ms", "us", "ns"),
+    "date": ("D", "ms"),
+    "time": ("s", "ms", "us", "ns"),
+}
+"""The units of each kind of `Ticks`, as NumPy spells them."""
+
+
+@dataclass(frozen=True)
+class Ticks:
+    """Numbers that count a `unit` of time: since 1970, or for the kind `time` since midnight.
+
+    A timestamp with a `zone` counts in UTC.
+    """
+
+    kind: str
+    unit: str
+    zone: str | None = None
+
+    def __str__(self) -> str:
+        zone = f", tz={self.zone}" if self.zone else ""
+        return f"{self.kind}[{self.unit}{zone}]"
+
+
 @dataclass(frozen=True)
 class Column:
     """One attribute: a little-endian numeric or boolean `dtype`, and a row shape `()` or `(C,)`.
@@ -50,6 +79,7 @@ class Column:
     missing: int | None = None
     channel_names: tuple[str, ...] | None = None
     label: bool = False
+    ticks: Ticks | None = None
 
     @property
     def width(self) -> int:

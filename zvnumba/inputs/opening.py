@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import groupby
 from typing import Any, cast
 
@@ -13,6 +14,8 @@ from zvnumba.inputs.joining.combine import JoinedSource
 from zvnumba.inputs.joining.stated_crs import state_crs
 from zvnumba.inputs.joining.twins import without_twins
 from zvnumba.inputs.source import Context, Source
+from zvnumba.inputs.tables.partitions import Partition, partitions_of, with_partition
+from zvnumba.inputs.tables.source import point_source
 from zvnumba.inputs.valid import without_invalid
 from zvnumba.store.backends.backend import Backend
 
@@ -157,12 +160,16 @@ def _open_found(found: list[Found], context: Context, open_store: OpenStore | No
             raise OptionError(f"{entry.name} is a store, where a file is needed.")
         return open_store(entry.backend.child(entry.key), entry.name, context)
 
+    tables = [entry for entry in found if entry.type in (FileType.PARQUET, FileType.TEXT)]
+    partitions = dict(zip([entry.name for entry in tables], partitions_of(tables), strict=True))
     parts: list[Source] = []
     for (file_type, local), run in groupby(found, lambda e: (e.type, e.backend.is_local)):
         if file_type is FileType.SWC:
             from zvnumba.inputs.linked import swc
 
             parts.append(swc.open_many([(e.backend, e.key, e.name) for e in run], context))
+        elif file_type in (FileType.PARQUET, FileType.TEXT):
+            parts += (_open_table(entry, partitions[entry.name], context) for entry in run)
         elif file_type is FileType.LAS and not local:
             pool = ThreadPoolExecutor(_REMOTE_REQUESTS)
             try:
@@ -174,15 +181,22 @@ def _open_found(found: list[Found], context: Context, open_store: OpenStore | No
     return parts
 
 
+def _open_table(entry: Found, partition: Partition, context: Context) -> Source:
+    if entry.type is FileType.PARQUET:
+        from zvnumba.inputs.tables.parquet import read_table
+    else:
+        from zvnumba.inputs.text.reader import read_table
+    if partition:
+        context.note(f"Folder names give the columns {', '.join(partition)}.")
+    read = partial(read_table, entry.backend, entry.key, entry.name, context)
+    return point_source(partial(with_partition, read, partition), context)
+
+
 def _reader(file_type: FileType | None) -> Reader:
     """Import a reader only now, as each brings its libraries along."""
     match file_type:
         case FileType.LAS:
             from zvnumba.inputs.las.reader import open
-        case FileType.TEXT:
-            from zvnumba.inputs.text.reader import open
-        case FileType.PARQUET:
-            from zvnumba.inputs.tables.parquet import open
         case FileType.NPY:
             from zvnumba.inputs.tables.npy import open
         case FileType.E57:

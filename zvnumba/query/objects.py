@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from zvnumba.errors import OptionError
 from zvnumba.format.manifests import BLOCK
 from zvnumba.model import Objects
+from zvnumba.query.own_ids import ObjectIds, among, named_ids
 from zvnumba.query.prefetch import gather
 from zvnumba.store.read.reader import LevelReader
 from zvnumba.store.read.references import ChunkSlots, References, read_references
@@ -21,7 +21,7 @@ _NAMES_SHOWN = 20
 
 
 def chosen_ids(
-    level: LevelReader, object_ids: ArrayLike | None, groups: Groups | None
+    level: LevelReader, object_ids: ObjectIds | None, groups: Groups | None
 ) -> np.ndarray | None:
     """Return the ascending ids that a user named, singly or by group; None if neither."""
     if object_ids is None and groups is None:
@@ -30,25 +30,14 @@ def chosen_ids(
         raise OptionError(f"Level {level.meta.index} of {level.backend.url} has no objects.")
     parts = [_NONE]
     if object_ids is not None:
-        ids = np.asarray(list(object_ids) if isinstance(object_ids, set) else object_ids).ravel()
-        if len(ids) and (ids.dtype.kind not in "iu" or ids.max() >= 2**63):
-            raise OptionError(f"Object ids are 64-bit integers, not values such as {ids[0]!r}.")
-        parts.append(ids.astype(np.int64))
-        if len(unknown := parts[-1][~_among(parts[-1], level.object_ids())]):
-            raise OptionError(f"{level.backend.url} has no object {unknown[0]}.")
+        parts.append(named_ids(level, object_ids))
     if groups is not None:
         members = level.groups()
         names = [str(name) for name in level.group_attributes().get("name", ())]
         for group in [groups] if isinstance(groups, str | int | np.integer) else groups:
             parts += [members[number] for number in _group_numbers(group, names, len(members))]
     ids = np.unique(np.concatenate(parts))
-    return ids[_among(ids, level.object_ids())]
-
-
-def _among(ids: np.ndarray, known: np.ndarray) -> np.ndarray:
-    if not len(known):
-        return np.zeros(len(ids), bool)
-    return known[np.searchsorted(known, ids).clip(max=len(known) - 1)] == ids
+    return ids[among(ids, level.object_ids())]
 
 
 def _group_numbers(group: int | str, names: list[str], count: int) -> list[int]:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from zvnumba.errors import OptionError, StoreError
 from zvnumba.format.arrays import absent_value
@@ -23,6 +22,7 @@ from zvnumba.query.objects import (
     distinct_ids,
     find_references,
 )
+from zvnumba.query.own_ids import ObjectIds
 from zvnumba.query.prefetch import ahead, gather
 from zvnumba.query.rows import CellRows
 from zvnumba.query.selection import Box, Corners, choose_columns, chunks_in_box, make_box
@@ -278,7 +278,7 @@ def objects_in_box(level: LevelReader, bbox: Corners, ids: np.ndarray | None = N
 def narrow(
     level: LevelReader,
     bbox: Corners | None,
-    object_ids: ArrayLike | None,
+    object_ids: ObjectIds | None,
     groups: Groups | None,
     whole: bool,
 ) -> dict[str, Any]:

@@ -1,11 +1,12 @@
 """Describe a store from its metadata: as plain JSON, as text and as HTML."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import asdict
 from html import escape
 from textwrap import wrap
 from typing import Any
 
-from zvnumba.format.schema import LINKED_GEOMETRIES, Column
+from zvnumba.format.schema import LINKED_GEOMETRIES, Column, Ticks
 from zvnumba.sizes import describe_bytes
 from zvnumba.store.read.reader import LevelReader, StoreReader
 
@@ -66,6 +67,7 @@ def _columns(columns: Iterable[Column]) -> list[dict[str, Any]]:
             "dtype": column.dtype.name,
             "shape": list(column.shape),
             "categories": None if column.categories is None else len(column.categories),
+            **({"ticks": asdict(column.ticks)} if column.ticks else {}),
         }
         for column in columns
     ]
@@ -139,6 +141,8 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, list[str]]]:
 
 
 def _typed(column: dict[str, Any]) -> str:
+    if "ticks" in column:
+        return f"{column['name']} ({Ticks(**column['ticks'])})"
     if column["categories"] is not None:
         return f"{column['name']} ({column['categories']:,} categories)"
     return f"{column['name']} ({column['dtype']}{''.join(f' x {n}' for n in column['shape'])})"

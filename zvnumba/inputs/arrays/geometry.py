@@ -14,7 +14,7 @@ from zvnumba.errors import InputError, OptionError
 from zvnumba.format.ragged import spans
 from zvnumba.inputs.arrays.links import check_range, links_from, parent_links
 from zvnumba.inputs.arrays.memory import array_source
-from zvnumba.inputs.arrays.objects import Attributes, first_repeat, integers, objects_from
+from zvnumba.inputs.arrays.objects import Attributes, by_name, first_repeat, integers, objects_from
 from zvnumba.inputs.source import Source
 from zvnumba.inputs.tables.values import as_array
 from zvnumba.model import Links
@@ -31,7 +31,7 @@ def lines(
         raise InputError(f"endpoints has shape {ends.shape}; it must be (lines, 2, axes).")
     count = len(ends)
     flat = {}
-    for key, values in (attributes or {}).items():
+    for key, values in by_name(attributes).items():
         array = _lazy_or_array(values, f"attribute {key!r}")
         paired = array.shape[:2] == (count, 2)
         flat[key] = array.reshape(2 * count, *array.shape[2:]) if paired else array
@@ -53,12 +53,12 @@ def polylines(
     if offsets is not None:
         positions = _lazy_or_array(paths, "positions")
         starts = _checked_offsets(offsets, len(positions))
-        return _paths(positions, starts, dict(attributes or {}), geometry, **described)
+        return _paths(positions, starts, by_name(attributes), geometry, **described)
     if getattr(paths, "ndim", None) == 2:
         raise InputError("a flat array of positions needs offsets=; or pass a list of arrays.")
     lengths, positions = _joined(paths, "polylines")
     flat = {}
-    for key, values in (attributes or {}).items():
+    for key, values in by_name(attributes).items():
         flat[key] = values
         if _is_per_path(values, lengths):
             sizes, flat[key] = _joined(values, f"attribute {key!r}")
@@ -103,7 +103,7 @@ def skeleton(
         )
     rows = parent_links(above, "parents, row {}".format)
     of_links = {}
-    for key, values in (link_attributes or {}).items():
+    for key, values in by_name(link_attributes).items():
         array = as_array(values, f"link attribute {key!r}")
         of_links[key] = array[rows[:, 0]] if array.shape[:1] == above.shape else array
     source = linked(nodes, links_from(rows, of_links, "link", NAME), "skeleton", **described)

@@ -7,6 +7,7 @@ from typing import Any
 from zvnumba.errors import InputError
 from zvnumba.format.schema import default_axes
 from zvnumba.inputs.arrays.axes import as_axes
+from zvnumba.inputs.arrays.objects import by_name
 from zvnumba.inputs.source import Context, Source
 from zvnumba.inputs.tables.columns import Choose, Roles, all_columns, plain_columns
 from zvnumba.inputs.tables.held import IDS, POSITIONS, array_table, as_sliceable, is_instance
@@ -39,7 +40,7 @@ def array_source(
     axes = default_axes(ndim) if axes is None else as_axes(axes)
     if len(axes) != ndim:
         raise InputError(f"{name}: {len(axes)} axes are named, but positions have {ndim}.")
-    attributes = dict(attributes or {})
+    attributes = by_name(attributes)
     for key in attributes:
         if not isinstance(key, str) or key in (POSITIONS, IDS):
             raise InputError(f"{name}: {key!r} cannot be the name of an attribute.")
@@ -77,7 +78,7 @@ def open_object(value: Any, context: Context) -> Source:
 
 
 def _table(value: Any, context: Context, choose: Choose) -> Table:
-    default = None
+    default = originals = None
     # Only frames need Arrow.
     if is_instance(value, "dask.dataframe", "DataFrame"):
         from zvnumba.inputs.tables.frames import dask_frame_table
@@ -89,8 +90,9 @@ def _table(value: Any, context: Context, choose: Choose) -> Table:
         return frame_table(value, context, choose)
     if isinstance(value, Mapping) and value:
         name = "the columns"
-        given = zip(unique_names(list(value), name, context.note), value.values(), strict=True)
-        arrays = {key: as_sliceable(array, f"{name}: {key!r}") for key, array in given}
+        names = unique_names(list(value), name, context.note)
+        originals = dict(zip(names, value.values(), strict=True))
+        arrays = {key: as_sliceable(array, f"{name}: {key!r}") for key, array in originals.items()}
     elif hasattr(value, "__array__") or isinstance(value, list | tuple):
         name = "the array"
         arrays, default = _split(as_sliceable(value, name), name, context, choose)
@@ -100,4 +102,4 @@ def _table(value: Any, context: Context, choose: Choose) -> Table:
             "pandas or Dask data frame, or an Arrow table."
         )
     chosen = choose({key: array.shape[1:] for key, array in arrays.items()}, name, default)
-    return array_table({key: arrays[key] for key in chosen.columns}, name)
+    return array_table({key: arrays[key] for key in chosen.columns}, name, originals)

@@ -19,6 +19,13 @@ GROUP_NAME = "name"
 """The text attribute that holds the names of groups."""
 
 
+def by_name(columns: Any) -> dict[str, Any]:
+    """Return attributes that come as a mapping, a data frame or an Arrow table; None is none."""
+    if hasattr(columns, "column_names"):
+        return dict(zip(columns.column_names, columns.columns, strict=True))
+    return dict(columns.items() if hasattr(columns, "items") else columns or ())
+
+
 def integers(values: ArrayLike, what: str) -> np.ndarray:
     """Return `values` as int64, refusing any that this would change."""
     array = as_array(values, what)
@@ -52,7 +59,7 @@ def checked_attributes(
 ) -> dict[str, np.ndarray]:
     """Return little-endian numbers or text, `(count,)` or `(count, C)`: a row for each `kind`."""
     checked = {}
-    for key, values in (attributes or {}).items():
+    for key, values in by_name(attributes).items():
         if not isinstance(key, str):
             raise InputError(f"{name}: {key!r} cannot be the name of an attribute.")
         what = f"{name}: {kind} attribute {key!r}"
@@ -106,7 +113,7 @@ def objects_from(
         described,
         {
             key: _fragment_attribute(key, values, len(ids), name)
-            for key, values in (fragment_attributes or {}).items()
+            for key, values in by_name(fragment_attributes).items()
         },
     )
 

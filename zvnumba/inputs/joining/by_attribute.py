@@ -7,8 +7,10 @@ from itertools import pairwise
 import numpy as np
 
 from zvnumba.errors import OptionError
+from zvnumba.format.schema import OWN_IDS
 from zvnumba.inputs.source import Context, Source
 from zvnumba.inputs.tables.columns import find_column
+from zvnumba.inputs.tables.source import renumbered_note
 from zvnumba.model import Batch, Objects
 
 _SURVEY_ROWS = 500_000
@@ -19,7 +21,8 @@ class _Grouped(Source):
 
     def __init__(self, points: Source, attribute: str, keys: np.ndarray | None) -> None:
         self.name, self.count = points.name, points.count
-        self.schema = replace(points.schema, has_objects=True)
+        provenance = points.schema.provenance | ({} if keys is None else {OWN_IDS: attribute})
+        self.schema = replace(points.schema, has_objects=True, provenance=provenance)
         self.rereadable, self.resolution = points.rereadable, points.resolution
         self._points, self._attribute, self._keys = points, attribute, keys
 
@@ -62,10 +65,7 @@ def open(points: Source, wanted: str, context: Context) -> Source:
         whole = keys.astype(np.int64)
     if numeric and ((whole >= 0) & (whole == keys)).all():
         return _Grouped(points, column.name, None)
-    context.note(
-        f"{points.name}: the {len(keys):,} values of {column.name!r} are objects 0 to "
-        f"{len(keys) - 1:,} in sorted order; the object attribute {column.name!r} keeps the values."
-    )
+    context.note(renumbered_note(column.name))
     return _Grouped(points, column.name, keys)
 
 

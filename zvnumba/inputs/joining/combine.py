@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from zvnumba.errors import InputError, OptionError
-from zvnumba.format.schema import SOURCE_COUNT, VALUE_RANGES, Axis, Column, Schema
+from zvnumba.format.schema import OWN_IDS, SOURCE_COUNT, VALUE_RANGES, Axis, Column, Schema
 from zvnumba.inputs.crs import common_crs
 from zvnumba.inputs.finding import listing
 from zvnumba.inputs.joining import topology as join_topology
@@ -27,7 +27,7 @@ from zvnumba.inputs.joining.unify import (
 )
 from zvnumba.inputs.las.merge import reconcile
 from zvnumba.inputs.las.reader import LasSource
-from zvnumba.inputs.names import RENAMED, check_safe, distinct
+from zvnumba.inputs.names import RENAMED, renamings, stored_names
 from zvnumba.inputs.source import Context, RecordLayout, Source
 from zvnumba.inputs.tables.values import common_dtype
 from zvnumba.model import Batch, Links, Objects
@@ -56,8 +56,7 @@ class JoinedSource(Source):
         crs = common_crs([(part.name, part.schema.crs) for part in parts], context.note)
         provenance = _provenance(parts, context)
         self._sources, columns = _columns(parts, attributes, context)
-        if renamed := {name: own for name, own in self._sources.items() if name != own}:
-            provenance[RENAMED] = provenance.get(RENAMED, {}) | renamed
+        _record_names(provenance, parts, self._sources, context)
         self._rescalings = rescalings(parts, columns, self._sources, context)
         for rescaling in self._rescalings:
             recorded = {rescaling.source: rescaling.as_json()}
@@ -212,6 +211,20 @@ def _provenance(parts: Sequence[Source], context: Context) -> dict[str, Any]:
     return merged
 
 
+def _record_names(
+    provenance: dict[str, Any], parts: Sequence[Source], columns: dict[str, str], context: Context
+) -> None:
+    """Add to `provenance` the input's name for each attribute that is stored under another."""
+    others = join_topology.attribute_names(parts)
+    sources = {"vertex": columns, **{kind: stored_names(names) for kind, names in others.items()}}
+    for kind, entry in RENAMED.items():
+        if renamed := renamings(sources[kind], kind, context.note):
+            provenance[entry] = provenance.get(entry, {}) | renamed
+    for name, own in sources["object"].items():
+        if provenance.get(OWN_IDS) == own:
+            provenance[OWN_IDS] = name
+
+
 def _columns(
     parts: Sequence[Source], wanted: Sequence[str] | None, context: Context
 ) -> tuple[dict[str, str], tuple[Column, ...]]:
@@ -220,16 +233,12 @@ def _columns(
     for part in parts:
         for column in part.schema.columns:
             owned.setdefault(column.name, []).append((part.name, column))
-    sources = dict(zip(distinct(list(owned), [SOURCE_COUNT]), owned, strict=True))
+    sources = stored_names(owned, [SOURCE_COUNT])
     if wanted is not None:
         _check_known(wanted, sources)
         sources = {name: own for name, own in sources.items() if name in wanted or own in wanted}
     columns, partial = [], []
     for name, own in sources.items():
-        check_safe(name, owned[own][0][0], "Rename it, or leave it out with --attributes.")
-        if name != own:
-            reason = "coarse levels use it" if own == SOURCE_COUNT else "only case sets it apart"
-            context.note(f"The attribute {own!r} is stored as {name!r}: {reason}.")
         absent = len(owned[own]) < len(parts)
         columns.append(replace(common_column(owned[own], absent), name=name))
         if absent:

@@ -1,7 +1,8 @@
 """The links and object tables of inputs that are joined end to end."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
@@ -9,9 +10,17 @@ import numpy as np
 from zvnumba.errors import InputError
 from zvnumba.format.schema import LINKED_GEOMETRIES, Column
 from zvnumba.inputs.joining.origins import file_labels, named_after, with_file_groups
-from zvnumba.inputs.joining.unify import common_column, convert, fill_value, join_tables, recoding
-from zvnumba.inputs.names import check_safe, distinct
+from zvnumba.inputs.joining.unify import (
+    common_column,
+    convert,
+    exactly,
+    fill_value,
+    join_tables,
+    recoding,
+)
+from zvnumba.inputs.names import stored_names
 from zvnumba.inputs.source import Source
+from zvnumba.inputs.tables.values import common_dtype
 from zvnumba.model import Links, Objects
 
 T = TypeVar("T")
@@ -58,10 +67,20 @@ def renumberings(parts: Sequence[Source], from_column: bool) -> list[Renumbering
 def _by_key(parts: Sequence[Source], tables: Sequence[Objects | None]) -> list[Renumbering]:
     """Unite parts that each numbered the words of the id column, and kept them as an attribute."""
     complete = [table or _scanned(part) for table, part in zip(tables, parts, strict=True)]
-    keys = [next(iter(table.attributes.values()), table.ids) for table in complete]
+    keys = _keys(parts, complete)
     _, numbers = np.unique(np.concatenate(keys), return_inverse=True)
     pieces = np.split(numbers, np.cumsum([len(own) for own in keys[:-1]]))
     return [Renumbering(0, table.ids, new) for table, new in zip(complete, pieces, strict=True)]
+
+
+def _keys(parts: Sequence[Source], tables: Sequence[Objects]) -> list[np.ndarray]:
+    """Return the values of each part's id column, in one type that keeps them all apart."""
+    keys = [next(iter(table.attributes.values()), table.ids) for table in tables]
+    if any(own.dtype.kind == "U" for own in keys):
+        return [np.where(own != own, "", own.astype(str)) for own in keys]
+    dtype = common_dtype(own.dtype for own in keys)
+    named = zip(parts, keys, strict=True)
+    return [exactly(own, dtype, f"{part.name}: the column of object ids") for part, own in named]
 
 
 def links(parts: Sequence[Source], starts: np.ndarray) -> Links | None:
@@ -80,7 +99,7 @@ def links(parts: Sequence[Source], starts: np.ndarray) -> Links | None:
                 raise InputError(f"The links of {owner} and {name} differ in width.")
         rows = np.concatenate([own.rows + start for _, start, own in found])
         joined = Links(rows, *_link_attributes([(name, own) for name, _, own in found]))
-    values = _named(joined.attributes, owner)
+    values = _named(joined.attributes)
     columns = {
         name: replace(joined.columns[key], name=name)
         for name, key in zip(values, joined.attributes, strict=True)
@@ -103,9 +122,9 @@ def objects(parts: Sequence[Source], renumber: Sequence[Renumbering]) -> Objects
         joined = _join_files(parts, complete, renumber)
     return replace(
         joined,
-        attributes=_named(joined.attributes, parts[0].name),
-        group_attributes=_named(joined.group_attributes, parts[0].name),
-        fragment_attributes=_named(joined.fragment_attributes, parts[0].name),
+        attributes=_named(joined.attributes),
+        group_attributes=_named(joined.group_attributes),
+        fragment_attributes=_named(joined.fragment_attributes),
     )
 
 
@@ -128,9 +147,9 @@ def _join(
 ) -> Objects:
     if renumber[0].new is not None:
         # Where a part's keys could serve as ids, they are still the keys of the whole.
-        key, sample = next(item for table in tables for item in table.attributes.items())
-        kind = str if sample.dtype.kind == "U" else np.int64
-        tables = [t if t.attributes else Objects(t.ids, {key: t.ids.astype(kind)}) for t in tables]
+        key = next(key for table in tables for key in table.attributes)
+        keyed = zip(tables, _keys(parts, tables), strict=True)
+        tables = [replace(t, attributes=t.attributes | {key: keys}) for t, keys in keyed]
     named = [(part.name, table) for part, table in zip(parts, tables, strict=True)]
     for name, table in named:
         if table.fragment_attributes:
@@ -171,10 +190,20 @@ def _link_attributes(
     return values, columns
 
 
-def _named(attributes: dict[str, T], owner: str) -> dict[str, T]:
-    for name in attributes:
-        check_safe(name, owner)
-    return dict(zip(distinct(list(attributes)), attributes.values(), strict=True))
+def attribute_names(parts: Sequence[Source]) -> dict[str, list[str]]:
+    """Return the names that the parts give to the attributes of objects, groups and so on."""
+    tables = [table for part in parts if (table := part.objects())]
+    found: dict[str, list[Mapping[str, object]]] = {
+        "object": [table.attributes for table in tables],
+        "group": [table.group_attributes for table in tables],
+        "fragment": [table.fragment_attributes for table in tables],
+        "link": [own.attributes for part in parts if (own := part.links())],
+    }
+    return {kind: list(dict.fromkeys(chain(*named))) for kind, named in found.items()}
+
+
+def _named(attributes: dict[str, T]) -> dict[str, T]:
+    return {name: attributes[own] for name, own in stored_names(attributes).items()}
 
 
 def _scanned(part: Source) -> Objects:

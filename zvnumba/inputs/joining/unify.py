@@ -11,7 +11,7 @@ import numpy as np
 
 from zvnumba.errors import InputError
 from zvnumba.format.arrays import absent_value
-from zvnumba.format.schema import Column
+from zvnumba.format.schema import Column, Ticks
 from zvnumba.inputs.tables.values import common_dtype, narrowest
 
 
@@ -43,15 +43,33 @@ def common_column(owned: Sequence[tuple[str, Column]], absent: bool) -> Column:
                 f"{_kind(column)} in {name}. Leave it out with --attributes."
             )
     label = all(column.label for column in columns)
+    first = replace(first, ticks=_common_ticks(owned))
     if first.categories is None:
         dtype = common_dtype(column.dtype for column in columns)
         marks = [c.missing for c in columns if c.missing is not None and dtype.kind != "f"]
+        if absent and first.ticks and dtype.kind == "i" and not marks:
+            marks = [int(np.iinfo(dtype).min)]  # 0 would be a day in 1970.
         return replace(first, dtype=dtype, missing=min(marks, default=None), label=label)
     words = {word for column in columns for word in column.categories or ()}
     categories = tuple(sorted(words, key=lambda word: (isinstance(word, str), word)))
     missing = -1 if absent or any(column.missing is not None for column in columns) else None
     dtype = narrowest(missing or 0, len(categories)) or np.dtype("<i8")
     return replace(first, dtype=dtype, categories=categories, missing=missing, label=label)
+
+
+def _common_ticks(owned: Sequence[tuple[str, Column]]) -> Ticks | None:
+    """Return what all inputs count, in UTC if their zones differ; refuse a mix of units."""
+    timed = [(name, column.ticks) for name, column in owned if column.ticks]
+    if not timed:
+        return None
+    owner, first = timed[0]
+    for name, ticks in timed:
+        if (ticks.kind, ticks.unit, not ticks.zone) != (first.kind, first.unit, not first.zone):
+            raise InputError(
+                f"The attribute {owned[0][1].name!r} holds {first} in {owner}, but {ticks} in "
+                f"{name}. Give the inputs one type, or leave it out with --attributes."
+            )
+    return first if all(ticks == first for _, ticks in timed) else replace(first, zone="UTC")
 
 
 def fill_value(column: Column) -> float:

@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from zvnumba.errors import InputError, require
 from zvnumba.inputs.tables.columns import candidates
+from zvnumba.inputs.tables.meaning import meaning_of_arrow
 from zvnumba.inputs.tables.table import Block, unique_names
 from zvnumba.inputs.tables.values import Profile, Text, Values, as_values, blanks, renumbered
 
@@ -244,7 +245,12 @@ class Fields:
         self.shapes: dict[str, tuple[int, ...]] = {}
         self._tops = schema.names
         self._paths = {column: leaf.path for column, leaf in zip(names, leaves, strict=True)}
-        self._kinds = {column: leaf.kind for column, leaf in zip(names, leaves, strict=True)}
+        self._kinds = {c: _plain(leaf.kind) for c, leaf in zip(names, leaves, strict=True)}
+        categorical = _categoricals(schema)
+        self.meanings = {
+            column: meaning_of_arrow(leaf.kind, label=leaf.title in categorical)
+            for column, leaf in zip(names, leaves, strict=True)
+        }
         self._wkb = {c for c in names if c in geometries and _is_bytes(self._kinds[c])}
         self._geometries = geometries
         for column, kind in self._kinds.items():
@@ -259,8 +265,6 @@ class Fields:
                 self.shapes[column] = ()
             else:
                 note(f"{name}: column {column!r} is left out, as a store cannot hold {kind}.")
-            if pa.types.is_temporal(kind) and column in self.shapes:
-                note(f"{name}: column {column!r} is stored as the integers of {kind}.")
             if pa.types.is_decimal(kind) and kind.scale and kind.precision > _EXACT_DIGITS:
                 note(f"{name}: column {column!r}, {kind}, is rounded to float64.")
         self._settle_geometry(sample, note)
@@ -322,7 +326,7 @@ def _length(scalar: pa.Scalar) -> int:
 
 def _leaves(field: pa.Field, path: tuple[int, ...], prefix: str) -> Iterator[_Leaf]:
     if not pa.types.is_struct(_plain(field.type)):
-        yield _Leaf(prefix + field.name, path, _plain(field.type))
+        yield _Leaf(prefix + field.name, path, field.type)
         return
     for index, member in enumerate(_plain(field.type)):
         yield from _leaves(member, (*path, index), f"{prefix}{field.name}.")
@@ -334,6 +338,13 @@ def _json_metadata(schema: pa.Schema, key: bytes) -> dict[str, Any]:
     except ValueError:
         return {}
     return found if isinstance(found, dict) else {}
+
+
+def _categoricals(schema: pa.Schema) -> list[str | None]:
+    """Return the columns that were categoricals in pandas: Parquet keeps that only for text."""
+    columns = _json_metadata(schema, b"pandas").get("columns")
+    saved = [c for c in columns if isinstance(c, dict)] if isinstance(columns, list) else []
+    return [c.get("field_name") for c in saved if c.get("pandas_type") == "categorical"]
 
 
 def _geometries(schema: pa.Schema) -> dict[str, dict[str, Any] | None]:

@@ -12,6 +12,7 @@ from zvnumba.inputs.source import Context
 from zvnumba.inputs.tables.arrow import Fields, pa, series_values
 from zvnumba.inputs.tables.columns import Choose
 from zvnumba.inputs.tables.held import ArrayPart, array_table, compute, is_instance
+from zvnumba.inputs.tables.meaning import meaning_of
 from zvnumba.inputs.tables.staged import Staged, folder, profiles_of, restage, stage
 from zvnumba.inputs.tables.table import Block, Table, unique_names
 from zvnumba.store.backends.backend import Backend
@@ -25,7 +26,7 @@ def frame_table(frame: Any, context: Context, choose: Choose) -> Table:
         name = "the data frame"
         series = _series(frame, name, context.note)
         roles = choose({key: _shape(column) for key, column in series.items()}, name, None)
-        return array_table(_block(series, roles.columns, name), name)
+        return array_table(_block(series, roles.columns, name), name, series)
     name = "the table"
     try:
         reader = pa.RecordBatchReader.from_stream(frame)
@@ -46,7 +47,9 @@ def _streamed(reader: pa.RecordBatchReader, name: str, context: Context, choose:
         parts.append(stage(context.scratch, folder(ArrayPart(block, name).fingerprint()), block))
     stamp = folder(*(part.key for part in parts), fields.crs)
     profiles = profiles_of(parts, columns, name)
-    return Table(name, profiles, parts, partial(str, stamp), crs=fields.crs)
+    return Table(
+        name, profiles, parts, partial(str, stamp), crs=fields.crs, meanings=fields.meanings
+    )
 
 
 def _regrouped(reader: pa.RecordBatchReader) -> Iterator[pa.Table]:
@@ -74,7 +77,9 @@ def dask_frame_table(frame: Any, context: Context, choose: Choose) -> Table:
     prefix = folder(frame._name, roles.columns)
     task = partial(_stage_partition, context.scratch, prefix, partitions, roles.columns, name)
     parts = context.map("Computing the data frame", task, range(len(partitions)))
-    return Table(name, profiles_of(parts, roles.columns, name), parts, partial(str, prefix))
+    profiles = profiles_of(parts, roles.columns, name)
+    meanings = {column: meaning_of(series[column]) for column in roles.columns}
+    return Table(name, profiles, parts, partial(str, prefix), meanings=meanings)
 
 
 def _stage_partition(

@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 
 from zvnumba.errors import InputError, imported
+from zvnumba.inputs.tables.meaning import meaning_of
 from zvnumba.inputs.tables.table import SPREAD, Block, Part, Table
 from zvnumba.inputs.tables.values import Profile, Text, as_array, as_values, merged, profile_of
 
 _STEP = 1 << 20
-# No attribute can have these names, which are unsafe as paths.
-POSITIONS, IDS = "/positions", "/object_ids"
+POSITIONS, IDS = "\0positions", "\0object_ids"
+"""Keys of columns that are no attributes."""
 
 
 def is_instance(value: object, module: str, *classes: str) -> bool:
@@ -158,8 +159,13 @@ class ArrayPart(Part):
         return f"{array.dtype}{array.shape}{check}"
 
 
-def array_table(arrays: Mapping[str, Any], name: str) -> Table:
-    """Return a table of array-likes `(N,)` or `(N, C)`; the first one sets N."""
+def array_table(
+    arrays: Mapping[str, Any], name: str, originals: Mapping[str, Any] | None = None
+) -> Table:
+    """Return a table of array-likes `(N,)` or `(N, C)`; the first one sets N.
+
+    `originals` are the columns as the caller gave them, if they have been converted since.
+    """
     checked: dict[str, Any] = {}
     for key, given in arrays.items():
         what = f"{name}: " + (key[1:] if key in (POSITIONS, IDS) else f"attribute {key!r}")
@@ -170,7 +176,9 @@ def array_table(arrays: Mapping[str, Any], name: str) -> Table:
         if array.shape[0] != rows:
             raise InputError(f"{what} has {array.shape[0]:,} rows for {rows:,} vertices.")
     part = ArrayPart(checked, name)
-    return Table(name, {key: part.profile(key) for key in checked}, [part], part.fingerprint)
+    profiles = {key: part.profile(key) for key in checked}
+    meanings = {key: meaning_of((originals or arrays)[key]) for key in checked}
+    return Table(name, profiles, [part], part.fingerprint, meanings=meanings)
 
 
 def as_sliceable(given: Any, what: str) -> Any:

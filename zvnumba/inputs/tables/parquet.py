@@ -10,10 +10,9 @@ from functools import partial
 from typing import Any
 
 from zvnumba.errors import InputError, require
-from zvnumba.inputs.source import Context, Source
+from zvnumba.inputs.source import Context
 from zvnumba.inputs.tables.arrow import Fields, pa
 from zvnumba.inputs.tables.columns import Choose, all_columns
-from zvnumba.inputs.tables.source import point_source
 from zvnumba.inputs.tables.staged import Staged, folder, stage
 from zvnumba.inputs.tables.table import SPREAD, Block, Part, Table, file_stamp
 from zvnumba.inputs.tables.values import MAX_CATEGORIES, NO_ROWS, Profile, merged, profile_of
@@ -94,10 +93,6 @@ class _Groups(Part):
                     return
 
 
-def open(backend: Backend, key: str, name: str, context: Context) -> Source:
-    return point_source(partial(read_table, backend, key, name, context), context)
-
-
 def read_table(
     backend: Backend, key: str, name: str, context: Context, choose: Choose = all_columns
 ) -> Table:
@@ -130,7 +125,9 @@ def read_table(
             profiles = [seen[column] for _, seen in found]
             known[column] = merged([*earlier, *profiles], f"{name}: column {column!r}")
     ordered = {column: known.get(column, NO_ROWS) for column in columns}
-    return Table(name, ordered, parts, partial(str, stamp), crs=fields.crs)
+    return Table(
+        name, ordered, parts, partial(str, stamp), crs=fields.crs, meanings=fields.meanings
+    )
 
 
 def _runs(metadata: Any) -> Iterator[range]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from zvnumba.buffers import reuse
 from zvnumba.errors import InputError, ZVError
+from zvnumba.inputs.tables.meaning import meaning_of
 from zvnumba.inputs.tables.table import Block, Part, Table, file_stamp
 from zvnumba.inputs.tables.values import Profile, Values, as_values, merged, profile_of
 from zvnumba.store.backends.backend import Backend
@@ -118,4 +119,6 @@ def record_table(
         else:
             blocks = part.read(0, rows, [column])
             profiles[column] = merged((profile_of(block[column]) for block in blocks), what)
-    return Table(name, profiles, [part], partial(str, file_stamp(backend, key)), locate)
+    meanings = {column: meaning_of(np.empty(0, place.dtype)) for column, place in places.items()}
+    stamp = partial(str, file_stamp(backend, key))
+    return Table(name, profiles, [part], stamp, locate, meanings=meanings)

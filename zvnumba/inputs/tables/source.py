@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from zvnumba.errors import InputError
-from zvnumba.format.schema import Column, Schema
+from zvnumba.format.schema import OWN_IDS, Axis, Column, Schema
 from zvnumba.inputs.source import SKIP_INVALID, Context, Source
 from zvnumba.inputs.tables.columns import Choose, Roles, Shapes, assign_roles, group_channels
 from zvnumba.inputs.tables.packing import Packer
@@ -26,6 +26,15 @@ from zvnumba.inputs.tables.values import (
 from zvnumba.model import Batch, Links, Objects
 
 _SURVEY_ROWS = 1 << 20
+_TIME_UNITS = {
+    "D": "day",
+    "h": "hour",
+    "m": "minute",
+    "s": "second",
+    "ms": "millisecond",
+    "us": "microsecond",
+    "ns": "nanosecond",
+}
 
 
 class TableSource(Source):
@@ -48,7 +57,10 @@ class TableSource(Source):
         columns = tuple(column for column, _ in attributes.values())
         dtype = _position_dtype(table, roles)
         owner = roles.object_id
-        self.schema = Schema(geometry, dtype, roles.axes, columns, owner is not None, table.crs)
+        provenance = {} if ranks is None else {OWN_IDS: owner}
+        self.schema = Schema(
+            geometry, dtype, _axes(table, roles), columns, owner is not None, table.crs, provenance
+        )
         self._table, self._links, self._objects, self._ranks = table, links, objects, ranks
         self._targets = [(Encoder(Column("", dtype, (len(roles.axes),))), roles.positions)]
         """The positions, the attributes, then any object ids."""
@@ -149,6 +161,8 @@ def point_source(read: Callable[[Choose], Table], context: Context) -> Source:
     for name, (column, _) in attributes.items():
         if column.missing is not None and column.categories is None:
             context.note(f"{table.name}: empty cells of {name!r} are stored as {column.missing}.")
+        if column.ticks:
+            context.note(f"The attribute {name!r} is stored as the integers of {column.ticks}.")
     ranks, objects = None, None
     if roles.object_id is not None:
         ranks, objects = _numbered_objects(table, roles.object_id, context)
@@ -171,11 +185,24 @@ def _numbered_objects(
         originals = keys = np.unique(np.concatenate([np.empty(0, column.dtype), *found]))
         if not _not_ids(keys).any():
             return None, None
-    context.note(
-        f"{table.name}: the {len(keys):,} values of {name!r} are objects 0 to {len(keys) - 1:,} "
-        f"in sorted order; the object attribute {name!r} keeps the values."
-    )
+    context.note(renumbered_note(name))
     return keys, Objects(np.arange(len(keys)), {name: originals})
+
+
+def renumbered_note(column: str) -> str:
+    return (
+        f"The values of {column!r} are objects 0, 1, ... in sorted order. The object attribute "
+        f"{column!r} keeps the values, and reads and exports can choose objects by it."
+    )
+
+
+def _axes(table: Table, roles: Roles) -> tuple[Axis, ...]:
+    """Return the axes, each with the unit of its column if that holds times."""
+    axes = list(roles.axes)
+    for at, name in enumerate(roles.positions):
+        if name in table.meanings and (ticks := table.meanings[name].ticks):
+            axes[at] = replace(axes[at], unit=_TIME_UNITS[ticks.unit])
+    return tuple(axes)
 
 
 def _full(profile: Profile) -> bool:

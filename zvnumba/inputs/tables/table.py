@@ -1,8 +1,8 @@
 """Named columns that can be read by range: what every tabular input becomes first."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from zvnumba.errors import InputError
 from zvnumba.format.schema import Column
+from zvnumba.inputs.tables.meaning import Meaning
 from zvnumba.inputs.tables.values import Encoder, Profile, Text, Values, column_for
 from zvnumba.store.backends.backend import Backend
 
@@ -64,6 +65,7 @@ class Table:
     locate: Callable[[int], str] = numbered_row
     spelled: Collection[str] = ()
     crs: dict[str, Any] | None = None
+    meanings: Mapping[str, Meaning] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -84,7 +86,8 @@ class Table:
         bare_words = profile.words and not profile.gaps and name in self.spelled
         if bare_words and all(word.casefold() in ("true", "false") for word in profile.words):
             return Column(name, np.dtype(bool), label=True)
-        return column_for(name, profile)
+        column, meaning = column_for(name, profile), self.meanings.get(name, Meaning())
+        return replace(column, label=column.label or meaning.label, ticks=meaning.ticks)
 
     def spans(self, start: int, stop: int) -> Iterator[tuple[Part, int, int]]:
         """Yield each part that has rows in `[start, stop)`, and the range of its own rows."""

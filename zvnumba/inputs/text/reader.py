@@ -15,9 +15,8 @@ import numpy as np
 from zvnumba.errors import InputError, StoreError
 from zvnumba.inputs.finding import listing
 from zvnumba.inputs.names import distinct
-from zvnumba.inputs.source import Context, Source
+from zvnumba.inputs.source import Context
 from zvnumba.inputs.tables.columns import Choose, all_columns
-from zvnumba.inputs.tables.source import point_source
 from zvnumba.inputs.tables.staged import Staged, folder, profiles_of, restage, stage
 from zvnumba.inputs.tables.table import Table, file_stamp
 from zvnumba.inputs.tables.values import MAX_CATEGORIES, NO_ROWS, Text, narrowest
@@ -69,10 +68,6 @@ class _Piece:
             if b"\n" in data or len(data) < length:
                 break
         return at + data.find(b"\n") if b"\n" in data else at - 1 + len(data)
-
-
-def open(backend: Backend, key: str, name: str, context: Context) -> Source:
-    return point_source(partial(read_table, backend, key, name, context), context)
 
 
 def read_table(
