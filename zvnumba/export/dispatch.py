@@ -25,6 +25,11 @@ _GEOMETRIES_OF = {
 
 def find_exporter(name: str, geometry: str) -> Exporter:
     """Return the function that writes `geometry` to a file called `name`."""
+    if name.lower().endswith(".copc.laz"):
+        raise OptionError(
+            f"{name}: COPC cannot be written. Export to a plain .laz file, and convert that with "
+            "pdal translate or untwine."
+        )
     suffix = PurePosixPath(name).suffix.lower()
     fitting = [known for known, holds in _GEOMETRIES_OF.items() if geometry in holds]
     if suffix not in fitting:

@@ -19,6 +19,7 @@ from zvnumba.format.schema import Column, Schema
 from zvnumba.inputs.las import header as spec
 from zvnumba.inputs.las.crs import write_crs
 from zvnumba.inputs.las.header import Record
+from zvnumba.inputs.las.laz_items import as_laszip_writes
 from zvnumba.inputs.las.points import FIRST_MODERN_FORMAT, Slot, integer_positions, standard_slots
 from zvnumba.inputs.names import distinct
 
@@ -70,6 +71,7 @@ class _Writer:
         self._low, self._high = np.full(3, _REACH), np.full(3, -_REACH - 1)
         self._error = np.zeros(3)
         self._returns = np.zeros(16, np.int64)
+        self._earliest, self._latest = np.inf, -np.inf
         self.count = 0
 
     def write(self, file: BinaryIO) -> None:
@@ -79,7 +81,7 @@ class _Writer:
         if self._request.path.suffix.lower() == ".laz":
             spare = self._fields.size - max(slot.end for slot in self._slots.values())
             laz = lazrs.LazVlr.new_for_compression(self._fields.point_format, spare, by_channel)
-            records.append(Record(*spec.LASZIP, "LASzip", laz.record_data()))
+            records.append(Record(*spec.LASZIP, "LASzip", as_laszip_writes(laz.record_data())))
             header["point_format"] |= spec.COMPRESSED_BIT
         leading = [record.to_bytes() for record in records if not record.extended]
         trailing = [record.to_bytes() for record in records if record.extended]
@@ -128,14 +130,14 @@ class _Writer:
             or self._request.level.meta.vertex_count >= 2**32
             or any(record.extended for record in records)
         ):
-            minor = 4
+            minor = max(minor, 4)
         elif fields.point_format != form.get("point_format"):
             minor = max(minor, _FIRST_VERSION[fields.point_format])
         encoding = form.get("global_encoding", spec.WKT_BIT) & ~spec.INTERNAL_WAVEFORMS
         if crs is not None and not any(record.describes_crs for record in records):
             records.insert(0, write_crs(crs, as_keys=minor < 4))
             encoding &= ~spec.WKT_BIT
-            encoding |= spec.WKT_BIT if minor == 4 else 0
+            encoding |= spec.WKT_BIT if minor >= 4 else 0
         header = np.zeros((), spec.HEADER)
         for key, value in {
             "signature": b"LASF",
@@ -151,6 +153,7 @@ class _Writer:
             "record_size": fields.size,
             "scales": self._scales,
             "offsets": self._offsets,
+            "time_offset": form.get("time_offset", 0),
         }.items():
             header[key] = value
         return header, records
@@ -162,6 +165,8 @@ class _Writer:
         if self.count:
             ends = np.array([self._low, self._high]) * self._scales + self._offsets
             header["max_min"] = np.column_stack([ends.max(0), ends.min(0)])
+        if self._earliest <= self._latest:
+            header["max_min_time"] = self._latest, self._earliest
 
     def _blocks(self) -> Iterator[np.ndarray]:
         for batch in self._request.batches():
@@ -194,6 +199,10 @@ class _Writer:
             self._slots[name].pack(records, np.ones(1, np.uint8))
         returns = self._slots["return_number"].unpack(records, np.empty(len(records), np.uint8))
         self._returns += np.bincount(returns, minlength=16)
+        if self._form.get("version") == "1.5":
+            times = self._slots["gps_time"].view(records)
+            self._earliest = np.fmin.reduce(times, initial=self._earliest)
+            self._latest = np.fmax.reduce(times, initial=self._latest)
         self.count += len(records)
         return records
 

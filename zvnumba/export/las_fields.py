@@ -106,7 +106,9 @@ def choose_fields(schema: Schema, columns: list[Column], misfits: Collection[str
 
 def _formats(form: dict[str, Any], columns: list[Column]) -> range:
     number = form.get("point_format")
-    if number is None:
+    if form.get("version") == "1.5":  # It has dropped the older formats.
+        modern = True
+    elif number is None:
         modern = not form or any(column.name == "scanner_channel" for column in columns)
     else:
         modern = number >= FIRST_MODERN_FORMAT

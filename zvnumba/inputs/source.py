@@ -1,7 +1,7 @@
 """The one shape in which every input reaches the engine: rows that can be read by range."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, Protocol, TypeVar
@@ -94,6 +94,9 @@ class Source(ABC):
     def read_records(self, start: int, stop: int, out: np.ndarray) -> None:
         """Fill `out`, a flat uint8 array of `(stop - start) * layout.size` bytes."""
         raise TypeError(f"{self.name} has no record layout")
+
+    def narrow(self, names: Collection[str]) -> None:  # noqa: B027
+        """Learn that only the attributes `names` will be used: reads may skip the others."""
 
     def breaks(self) -> np.ndarray | None:
         """Return the ascending rows at which a read starts cheaply; None if any row does."""

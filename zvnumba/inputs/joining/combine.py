@@ -64,6 +64,9 @@ class JoinedSource(Source):
             if rescaling.column.name not in self._sources:
                 self._sources[rescaling.column.name] = rescaling.column.name
                 columns += (rescaling.column,)
+        if attributes is not None:
+            for part in parts:
+                part.narrow(set(self._sources.values()))
         dtype = common_dtype(part.schema.dtype for part in parts)
         self.schema = Schema(
             first.geometry, dtype, _axes(parts), columns, first.has_objects, crs, provenance

@@ -43,12 +43,14 @@ HEADER = np.dtype(
         ("evlr_count", "<u4"),
         ("count", "<u8"),
         ("returns", "<u8", 15),
+        ("max_min_time", "<f8", 2),
+        ("time_offset", "<u2"),
     ]
 )
-HEADER_SIZES = (227, 227, 227, 235, 375)
+HEADER_SIZES = (227, 227, 227, 235, 375, 393)
 """By minor version; each header is a prefix of the next."""
 
-STANDARD_TIME, INTERNAL_WAVEFORMS, EXTERNAL_WAVEFORMS, WKT_BIT = 1, 2, 4, 16
+STANDARD_TIME, INTERNAL_WAVEFORMS, EXTERNAL_WAVEFORMS, WKT_BIT, OFFSET_TIME = 1, 2, 4, 16, 64
 COMPRESSED_BIT, FORMAT_BITS = 0x80, 0x3F
 
 LASZIP = ("laszip encoded", 22204)
@@ -123,7 +125,7 @@ def read_header(fetch: Fetch, size: int, name: str) -> Header:
         raise truncated(name, size, "inside the header")
     major, minor = head[24:26]
     if major != 1 or minor >= len(HEADER_SIZES):
-        raise InputError(f"{name} is LAS {major}.{minor}; versions 1.0 to 1.4 can be read.")
+        raise InputError(f"{name} is LAS {major}.{minor}; versions 1.0 to 1.5 can be read.")
     fields = np.frombuffer(head[: HEADER_SIZES[minor]].ljust(HEADER.itemsize, b"\0"), HEADER)[0]
     header_size, start = int(fields["header_size"]), int(fields["data_start"])
     if not HEADER_SIZES[minor] <= header_size <= start:

@@ -17,12 +17,10 @@ from zvnumba.errors import InputError
 from zvnumba.inputs.las.header import truncated
 from zvnumba.inputs.las.laz_decoder import thread_decoder
 from zvnumba.inputs.las.laz_helper import is_lazrs_failure
+from zvnumba.inputs.las.laz_items import ALL_LAYERS, layer_count
 from zvnumba.store.backends.backend import Backend
 
 _UNCHUNKED, _POINTWISE, _LAYERED = 1, 2, 3
-_LAYERS = {10: 9, 11: 1, 12: 2, 13: 1}
-"""By LASzip item type: point, colour, colour and infrared, waveform. Extra bytes have one each."""
-_SLACK_BYTES = 16
 _VARIABLE = 0xFFFFFFFF
 _STEP_BYTES = 4 << 20
 """Records decoded at a time, unless one chunk holds more."""
@@ -46,6 +44,10 @@ class LazPoints:
     record_size: int
     start: int
     end: int
+    returns: int
+    """The sum of the header's counts by return number."""
+    layers: int = field(default=ALL_LAYERS, compare=False)
+    """Those to decode, in formats 6 to 10. The fields of the others hold arbitrary values."""
 
     def check(self) -> None:
         """Raise `InputError` unless the chunks are all there and hold `count` points."""
@@ -102,30 +104,36 @@ class LazPoints:
             if not all(self._holds_its_layers(chunk) for chunk in chunks if len(chunk)):
                 raise _DecodeError("a chunk is shorter than its layers")
         table = list(zip(np.diff(rows).tolist(), np.diff(places).tolist(), strict=True))
-        if cause := decoder.decode(self.vlr, table, decoded):
+        if cause := decoder.decode((self.vlr, table, decoded, self.layers)):
             raise _DecodeError(cause)
         return memory[packed : packed + decoded]
 
     def _holds_its_layers(self, chunk: np.ndarray) -> bool:
         """Check the sizes that follow a chunk's first record and count: lazrs allocates them."""
-        items = self.vlr[34 : 34 + 6 * int.from_bytes(self.vlr[32:34], "little")]
-        layers = sum(_LAYERS.get(kind, size) for kind, size, _ in struct.iter_unpack("<3H", items))
         start = self.record_size + 4
-        end = start + 4 * layers
+        end = start + 4 * layer_count(self.vlr)
         return end <= len(chunk) and end + int(chunk[start:end].view("<u4").sum()) <= len(chunk)
 
     def _hides_points(self, rows: np.ndarray, places: np.ndarray) -> bool:
-        """Tell whether the last chunk's points decode without its last bytes, so more follow.
+        """Tell whether the last chunk holds more points than the header leaves for it.
 
-        Nothing else shows too low a count in the older formats, whose chunks state none.
+        Chunks of the older formats state no count, but their points use up their bytes exactly.
+        A very regular point takes less than a byte, and only the counts by return then show it.
         """
         if self._compressor != _POINTWISE or self._chunk_size in (_VARIABLE, rows[1] - rows[0]):
             return False
-        shortened = places - (0, _SLACK_BYTES)
-        if shortened[1] <= shortened[0]:
+        last = np.array([0, 1])
+        if not self._decodes(rows + last, places):
             return False
+        if self._decodes(rows, places - last):
+            return True
+        return self.returns > self.count and self._decodes(
+            rows + last * min(self.returns - self.count, self._chunk_size), places
+        )
+
+    def _decodes(self, rows: np.ndarray, places: np.ndarray) -> bool:
         try:
-            self._decode(rows, shortened)
+            self._decode(rows, places)
         except _DecodeError:
             return False
         return True
@@ -193,7 +201,8 @@ class LazPoints:
         return InputError(f"{self.name} is damaged: {cause}.")
 
     def _miscounted(self, found: str) -> InputError:
-        return self._damaged(f"its header counts {self.count:,} points, but it holds {found}")
+        counts = f"its header counts {self.count:,} points, but it holds {found}"
+        return self._damaged(f"{counts}. Repair the count, so that none is lost")
 
 
 @lru_cache(maxsize=256)

@@ -23,7 +23,7 @@ import numpy as np
 
 from zvnumba.errors import ResourceError
 from zvnumba.inputs.las import laz_helper
-from zvnumba.inputs.las.laz_helper import Entry
+from zvnumba.inputs.las.laz_helper import Request
 
 _local = threading.local()
 
@@ -45,9 +45,9 @@ class Decoder:
             self._memory = self._allocate(size + size // 4)
         return self._memory
 
-    def decode(self, vlr: bytes, table: list[Entry], size: int) -> str | None:
-        """Decode `size` bytes of records; return what is wrong with the chunks, or None."""
-        return laz_helper.decode(self._memory.data, vlr, table, size)
+    def decode(self, request: Request) -> str | None:
+        """Decode the records; return what is wrong with the chunks, or None."""
+        return laz_helper.decode(self._memory.data, request)
 
     def _allocate(self, size: int) -> np.ndarray:
         return np.empty(size, np.uint8)
@@ -80,9 +80,9 @@ class _Remote(Decoder):
     def usable(self) -> bool:
         return super().usable and self._stop.alive
 
-    def decode(self, vlr: bytes, table: list[Entry], size: int) -> str | None:
+    def decode(self, request: Request) -> str | None:
         try:
-            marshal.dump((len(self._memory), vlr, table, size), self._requests)
+            marshal.dump((len(self._memory), request), self._requests)
             self._requests.flush()
             return self._answer()
         except (EOFError, BrokenPipeError):

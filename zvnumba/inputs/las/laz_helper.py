@@ -9,21 +9,24 @@ import marshal
 import mmap
 import sys
 
-Entry = tuple[int, int]
-"""Points to decode from a chunk, and the chunk's length in bytes."""
+Request = tuple[bytes, list[tuple[int, int]], int, int]
+"""The LASzip record; for each chunk, the points to decode and its length in bytes; the bytes of
+all those points; and the layers to decode."""
 
 
-def decode(shared: memoryview, vlr: bytes, table: list[Entry], size: int) -> str | None:
-    """Decode the chunks at the start of `shared` into the `size` bytes that follow them.
+def decode(shared: memoryview, request: Request) -> str | None:
+    """Decode the chunks at the start of `shared` into the bytes that follow them.
 
     Returns what went wrong, or None.
     """
     import lazrs
 
+    vlr, table, size, layers = request
+    selection = lazrs.DecompressionSelection(layers)
     packed = sum(length for _, length in table)
     try:
         lazrs.decompress_points_with_chunk_table(
-            shared[:packed], vlr, shared[packed : packed + size], table
+            shared[:packed], vlr, shared[packed : packed + size], table, selection
         )
     except BaseException as error:
         if not is_lazrs_failure(error):
@@ -46,12 +49,12 @@ def _serve(library: str, descriptor: int) -> None:
         marshal.dump(answer, sys.stdout.buffer)
         sys.stdout.buffer.flush()
         try:
-            capacity, *request = marshal.load(sys.stdin.buffer)
+            capacity, request = marshal.load(sys.stdin.buffer)
         except EOFError:
             return
         if capacity != len(shared):
             shared = memoryview(mmap.mmap(descriptor, capacity))
-        answer = decode(shared, *request)
+        answer = decode(shared, request)
 
 
 if __name__ == "__main__":

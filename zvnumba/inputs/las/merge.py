@@ -4,7 +4,7 @@ from base64 import b64decode, b64encode
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from zvnumba.inputs.las.header import STANDARD_TIME, Record
+from zvnumba.inputs.las.header import OFFSET_TIME, STANDARD_TIME, Record
 from zvnumba.inputs.las.points import without_extremes
 from zvnumba.inputs.las.reader import LasSource
 
@@ -28,17 +28,7 @@ def reconcile(sources: Sequence[LasSource], note: Callable[[str], None]) -> dict
     if len(frames) > 1:
         merged["scales"] = [min(abs(scales[axis]) for scales, _ in frames) for axis in range(3)]
         merged["frames"] = [{"scales": list(s), "offsets": list(o)} for s, o in frames]
-    clocks = {
-        form["global_encoding"] & STANDARD_TIME: source.name
-        for form, source in zip(forms, sources, strict=True)
-        if any(column.name == "gps_time" for column in source.schema.columns)
-    }
-    if len(clocks) > 1:
-        note(
-            f"{clocks[0]} declares gps_time as seconds of the week and {clocks[1]} as standard "
-            "time; the values are kept as they are."
-        )
-    merged["global_encoding"] |= max(clocks, default=0)
+    _reconcile_clocks(merged, sources, note)
     applied = _apply_unequal_scalings(sources, note)
     extra: dict[str, Any] = {}
     for form in forms:
@@ -50,6 +40,36 @@ def reconcile(sources: Sequence[LasSource], note: Callable[[str], None]) -> dict
     merged["extra_bytes"] = [entry for name, entry in extra.items() if name not in applied]
     merged["records"] = _shared_records([form["records"] for form in forms], note)
     return merged
+
+
+def _reconcile_clocks(
+    merged: dict[str, Any], sources: Sequence[LasSource], note: Callable[[str], None]
+) -> None:
+    """Give `merged` the newest way of counting gps_time among the files; say if they differ."""
+    clocks: dict[tuple[int, int], str] = {}
+    for source in sources:
+        form = source.schema.provenance["las"]
+        if any(column.name == "gps_time" for column in source.schema.columns):
+            bits = form["global_encoding"] & STANDARD_TIME
+            if "time_offset" in form:
+                bits |= OFFSET_TIME
+            clocks[bits, form.get("time_offset", 0)] = source.name
+    if len(clocks) > 1:
+        first, *_, last = sorted(clocks)
+        note(
+            f"{clocks[first]} declares gps_time as {_clock(*first)} and {clocks[last]} as "
+            f"{_clock(*last)}; the values are kept as they are."
+        )
+    bits, offset = max(clocks, default=(0, 0))
+    merged["global_encoding"] |= bits
+    if bits & OFFSET_TIME:
+        merged["time_offset"] = offset
+
+
+def _clock(bits: int, offset: int) -> str:
+    if bits & OFFSET_TIME:
+        return f"GPS time less {offset:,} million seconds"
+    return "standard time" if bits & STANDARD_TIME else "seconds of the week"
 
 
 def _apply_unequal_scalings(

@@ -1,10 +1,11 @@
-"""LAS 1.0 to 1.4, LAZ and COPC as a source of points.
+"""LAS 1.0 to 1.5, LAZ and COPC as a source of points.
 
 Every byte of a record lands in a column, and the provenance holds the rest of the file's form,
 so export can write the same records again. The header's bounds are never relied on.
 """
 
 from base64 import b64encode
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
@@ -16,7 +17,15 @@ from zvnumba.format.schema import Column, Schema
 from zvnumba.inputs.las import header as spec
 from zvnumba.inputs.las.crs import read_crs
 from zvnumba.inputs.las.header import Header, Record
-from zvnumba.inputs.las.points import DESCRIPTOR, FORMATS, Slot, integer_positions, record_slots
+from zvnumba.inputs.las.points import (
+    DESCRIPTOR,
+    FORMATS,
+    Slot,
+    extra_slot,
+    integer_positions,
+    record_slots,
+    standard_slots,
+)
 from zvnumba.inputs.names import distinct
 from zvnumba.inputs.source import Context, Field, RecordLayout, Source
 from zvnumba.model import Batch
@@ -49,9 +58,12 @@ class LasSource(Source):
             raise InputError(f"{name} has point format {point_format}; 0 to 10 can be read.")
         described = tuple(r.data for r in header.records if r.kind == spec.EXTRA_BYTES)
         try:
-            self.slots, columns, places, extra = _describe(point_format, size, described)
+            in_force = _without_repeats(point_format, size, described)
+            self.slots, columns, places, extra = _describe(point_format, size, in_force)
         except ValueError as error:
             raise InputError(f"{name} is damaged: {error}.") from None
+        self.repeats_fields = in_force != described
+        self._wanted, self._standard = self.slots, len(FORMATS[point_format])
         scales, offsets = tuple(fields["scales"].tolist()), tuple(fields["offsets"].tolist())
         self.layout = self._layout = RecordLayout(size, scales, offsets, places)
         self.resolution = tuple(abs(scale) for scale in scales)
@@ -70,6 +82,8 @@ class LasSource(Source):
             "extra_bytes": extra,
             "records": [_as_json(r) for r in header.records if not _is_structure(r)],
         }
+        if fields["global_encoding"] & spec.OFFSET_TIME and fields["version"][1] >= 5:
+            provenance["time_offset"] = int(fields["time_offset"])
         self.schema = Schema(
             "point_cloud", np.dtype("<f8"), axes, columns, crs=crs, provenance={"las": provenance}
         )
@@ -90,20 +104,31 @@ class LasSource(Source):
         records = np.empty((count, layout.size), np.uint8)
         self.read_records(start, stop, records.reshape(-1))
         positions = np.empty((count, 3))
-        values = {c.name: np.empty((count, *c.shape), c.dtype) for c in self.schema.columns}
+        wanted = {slot.column.name for slot in self._wanted}
+        columns = [column for column in self.schema.columns if column.name in wanted]
+        values = {c.name: np.empty((count, *c.shape), c.dtype) for c in columns}
         for first in range(0, count, _UNPACK_ROWS):
             rows = slice(first, first + _UNPACK_ROWS)
             integers = integer_positions(records[rows])
             for axis in range(3):
                 scaled = integers[:, axis] * layout.scale[axis]
                 np.add(scaled, layout.offset[axis], out=positions[rows, axis])
-            for slot in self.slots:
+            for slot in self._wanted:
                 slot.unpack(records[rows], values[slot.column.name][rows])
-        for slot in self.slots:
+        for slot in self._wanted:
             if slot.column.name in self._applied and slot.scaling:
                 values[slot.column.name] *= slot.scaling[0]
                 values[slot.column.name] += slot.scaling[1]
         return Batch(positions, values)
+
+    def narrow(self, names: Collection[str]) -> None:
+        self._wanted = tuple(slot for slot in self.slots if slot.column.name in names)
+        if self._laz is not None and len(self._wanted) < len(self.slots):
+            from zvnumba.inputs.las.laz_items import layers_for
+
+            standard = [s.column.name for s in self.slots[: self._standard] if s in self._wanted]
+            layers = layers_for(standard, extra_bytes=len(standard) < len(self._wanted))
+            self._laz = replace(self._laz, layers=layers)
 
     def apply_scaling(self, names: frozenset[str]) -> None:
         """Give the extra fields `names` as float64 values rather than as stored numbers."""
@@ -139,6 +164,7 @@ class LasSource(Source):
             record_size=self._layout.size,
             start=header.data_start,
             end=header.data_end,
+            returns=int(header.fields["returns"].sum() or header.fields["legacy_returns"].sum()),
         )
         points.check()
         return points
@@ -153,6 +179,8 @@ def open(backend: Backend, key: str, name: str, context: Context) -> Source:
     source = LasSource(backend, key, name, header)
     if not header.fields["point_format"] & spec.COMPRESSED_BIT:
         _check_length(header, name, context)
+    if source.repeats_fields:
+        context.note(f"{name} describes its extra bytes more than once; each field is read once.")
     if header.fields["global_encoding"] & (spec.INTERNAL_WAVEFORMS | spec.EXTERNAL_WAVEFORMS):
         context.note(f"{name}: waveform samples are not kept; the fields that point to them are.")
     elif large := sorted(set(header.oversized) - {"copc", "LAStools"}):
@@ -185,18 +213,41 @@ def _as_json(record: Record) -> dict[str, Any]:
 
 
 @lru_cache(maxsize=64)
+def _without_repeats(
+    point_format: int, size: int, described: tuple[bytes, ...]
+) -> tuple[bytes, ...]:
+    """Return the extra-bytes records that apply.
+
+    Several records usually continue each other, but some tools write all fields again and leave
+    the old record in place. The fields then add up to more bytes than a point has.
+    """
+    if any(len(data) % DESCRIPTOR.size for data in described):
+        raise ValueError(
+            f"its extra-bytes record is not a multiple of {DESCRIPTOR.size} bytes long"
+        )
+    room = size - standard_slots(point_format)[-1].end
+    if room <= 0 or _extra_size(described) <= room:
+        return described
+    for fitting in (tuple(dict.fromkeys(described)), *((data,) for data in described)):
+        if _extra_size(fitting) == room:
+            return fitting
+    return tuple(dict.fromkeys(described))
+
+
+def _extra_size(described: Sequence[bytes]) -> int:
+    return sum(extra_slot(entry, 0).end for data in described for entry in _descriptors(data))
+
+
+def _descriptors(data: bytes) -> list[bytes]:
+    return [data[at : at + DESCRIPTOR.size] for at in range(0, len(data), DESCRIPTOR.size)]
+
+
+@lru_cache(maxsize=64)
 def _describe(
     point_format: int, size: int, described: tuple[bytes, ...]
 ) -> tuple[tuple[Slot, ...], tuple[Column, ...], dict[str, Field], list[dict[str, Any]]]:
     """Return a record's slots, their columns, their places, and the extra bytes as JSON."""
-    step = DESCRIPTOR.size
-    if any(len(data) % step for data in described):
-        raise ValueError(f"its extra-bytes record is not a multiple of {step} bytes long")
-    listed = [
-        (data[at : at + step], number)
-        for number, data in enumerate(described)
-        for at in range(0, len(data), step)
-    ]
+    listed = [(entry, at) for at, data in enumerate(described) for entry in _descriptors(data)]
     found = record_slots(point_format, size, [descriptor for descriptor, _ in listed])
     names = distinct([slot.column.name for slot in found], fold=str)
     slots = tuple(
