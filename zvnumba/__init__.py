@@ -23,6 +23,7 @@ _NAMES_BY_MODULE = {
     "api.validate": "validate Report Check",
     "api.export": "export ExportResult",
     "api.preview": "preview PreviewResult",
+    "api.view": "view Viewer",
 }
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
 __all__ = ["__version__", *_MODULE_OF]

@@ -33,6 +33,8 @@ from zvnumba.api.results import Skeleton as Skeleton
 from zvnumba.api.validate import Check as Check
 from zvnumba.api.validate import Report as Report
 from zvnumba.api.validate import validate as validate
+from zvnumba.api.view import Viewer as Viewer
+from zvnumba.api.view import view as view
 from zvnumba.api.write_geometry import write_graph as write_graph
 from zvnumba.api.write_geometry import write_lines as write_lines
 from zvnumba.api.write_geometry import write_mesh as write_mesh

@@ -11,7 +11,7 @@ from typing import NoReturn
 import click
 
 from zvnumba._version import __version__
-from zvnumba.cli import build, coarsen, demo, export, info, migrate, preview, validate
+from zvnumba.cli import build, coarsen, demo, export, info, migrate, preview, validate, view
 from zvnumba.errors import OptionError, ZVError
 
 COMMANDS = {
@@ -22,6 +22,7 @@ COMMANDS = {
     "info": info.command,
     "export": export.command,
     "preview": preview.command,
+    "view": view.command,
     "migrate": migrate.command,
 }
 _NUMBERS = re.compile(r"[-+]?(\d|\.\d|inf)[-+\d.,einf]*", re.IGNORECASE)

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from zvnumba.cli import common, writing
+from zvnumba.cli import common, view, writing
 
 _SHAPE = "One number or X,Y,Z. Default: chosen from the data."
 
@@ -43,4 +43,7 @@ def command(inputs: tuple[str, ...], output: str, as_json: bool, **options: Any)
     from zvnumba.api.build import build
 
     result = build(list(inputs), output, progress=True, **options)
-    common.emit(as_json, writing.as_json(result), writing.as_text(result))
+    text = writing.as_text(result)
+    if result.plan is None:
+        text += f"\n{view.invitation(output)}"
+    common.emit(as_json, writing.as_json(result), text)

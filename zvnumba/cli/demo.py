@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from zvnumba.cli import common
+from zvnumba.cli import common, view
 
 
 @click.command()
@@ -31,6 +31,5 @@ def command(folder: Path, as_json: bool) -> None:
     summary = open_store(store).info()
     preview(store, picture, view="oblique", overwrite=True)
     paths = {"scan": str(scan), "store": str(store), "preview": str(picture)}
-    common.emit(
-        as_json, {"ok": True, **summary, **paths}, f"{as_text(summary)}\n\nPreview: {picture}"
-    )
+    text = f"{as_text(summary)}\n\nPreview: {picture}\n{view.invitation(str(store))}"
+    common.emit(as_json, {"ok": True, **summary, **paths}, text)

@@ -8,8 +8,8 @@ import numpy as np
 from zvnumba.errors import OptionError
 from zvnumba.format.schema import Schema
 
-_AZIMUTH_ELEVATION = {"top": (0, 90), "front": (0, 0), "side": (90, 0), "oblique": (30, 35)}
-VIEWS = ("auto", *_AZIMUTH_ELEVATION)
+AZIMUTH_ELEVATION = {"top": (0, 90), "front": (0, 0), "side": (90, 0), "oblique": (30, 35)}
+VIEWS = ("auto", *AZIMUTH_ELEVATION)
 _METRES_PER_DEGREE = 111_320.0
 _MARGIN = 0.02
 _FAR = 1e7  # Pixels; keeps infinite and missing positions off the picture.
@@ -77,23 +77,23 @@ def aim(schema: Schema, positions: np.ndarray, view: str, size: int) -> Camera:
     if view not in VIEWS:
         raise OptionError(f"--view is one of {', '.join(VIEWS)}, not {view!r}.")
     axes = space_axes(schema)
-    to_space, unit = _to_space(schema, axes, positions)
-    kept = _without_strays(positions, to_space)
+    mapping, unit = to_space(schema, axes, positions)
+    kept = without_strays(positions, mapping.sum(axis=1))
     near = positions[_between(positions, *kept)]
     origin = near[0].astype(np.float64)
-    space = (near - origin) @ to_space
+    space = (near - origin) @ mapping
     if len(axes) < 3 and view not in ("auto", "top"):
         raise OptionError(f"--view {view} needs three space axes, and this store has {len(axes)}.")
     if view == "auto":
         view = _best_view(schema, np.ptp(sample(space), axis=0)) if len(axes) == 3 else "top"
-    rotation = _rotation(*_AZIMUTH_ELEVATION[view])
+    rotation = _rotation(*AZIMUTH_ELEVATION[view])
     seen = space @ rotation
     low, high = seen.min(axis=0), seen.max(axis=0)
     longest = float((high - low)[:2].max()) or 1.0
     scale = size * (1 - 2 * _MARGIN) / longest
     width, height = np.clip((high - low)[:2] * scale + 2 * _MARGIN * size, size / 5, size).round()
-    centre = origin + (low + high) / 2 @ rotation.T @ np.linalg.pinv(to_space)
-    matrix = to_space @ rotation * scale
+    centre = origin + (low + high) / 2 @ rotation.T @ np.linalg.pinv(mapping)
+    matrix = mapping @ rotation * scale
     return Camera(view, centre, matrix, int(width), int(height), scale, unit, kept)
 
 
@@ -101,7 +101,7 @@ def _between(positions: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.nda
     return np.asarray(((positions >= low) & (positions <= high)).all(axis=1))
 
 
-def _to_space(schema: Schema, axes: list[int], positions: np.ndarray) -> tuple[np.ndarray, str]:
+def to_space(schema: Schema, axes: list[int], positions: np.ndarray) -> tuple[np.ndarray, str]:
     """Return the (D, 3) map to x, y, z of one unit, and that unit's name."""
     matrix = np.zeros((schema.ndim, 3))
     matrix[axes, range(len(axes))] = 1
@@ -117,13 +117,15 @@ def _to_space(schema: Schema, axes: list[int], positions: np.ndarray) -> tuple[n
     return matrix, unit
 
 
-def _without_strays(positions: np.ndarray, to_space: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a box that reaches past the bulk of the vertices by the bulk's own size."""
+def without_strays(positions: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a box that reaches past the bulk of the vertices by the bulk's own size.
+
+    `weight` is the length of one unit of each axis, and 0 for an axis that is not drawn.
+    """
     some = sample(positions).astype(np.float64)
     ordered = np.sort(some[np.isfinite(some).all(axis=1)], axis=0)
     tail = ceil(len(ordered) / _STRAY_ONE_IN) if len(ordered) >= _FEWEST_WITH_STRAYS else 0
     low, high = ordered[tail], ordered[-1 - tail]
-    weight = to_space.sum(axis=1)
     extent = ((high - low) * weight).max()
     reach = np.full(len(weight), np.finfo(np.float64).max / 4)
     if extent > 0:

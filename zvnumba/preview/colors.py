@@ -10,7 +10,11 @@ from zvnumba.format.schema import PATH_GEOMETRIES, VALUE_RANGES, Column, Schema
 from zvnumba.preview.camera import sample, space_axes
 from zvnumba.preview.palette import ABSENT, HUES, NODE_TYPES, PLAIN, RAMP, Rgb, hue, las_class
 from zvnumba.preview.scene import Scene
+from zvnumba.store.read.reader import LevelReader
 
+MOST_NAMED_CLASSES = 1000
+"""Among more distinct values than this, each just gets its hue."""
+_MOST_OBJECTS = 2_000_000
 _DIM = 0.245  # Colours whose median brightness is lower are brightened,
 _BRIGHTENED = 0.35  # up to this,
 _LOWEST_GAMMA = 0.4  # as far as this exponent takes them.
@@ -39,6 +43,14 @@ class Legend:
 
 
 @dataclass(frozen=True)
+class Classes:
+    """Gives each vertex's class as a number, or NaN, and the name and colour of such a number."""
+
+    values: Callable[[Scene], np.ndarray]
+    describe: Callable[[int], tuple[str, Rgb]]
+
+
+@dataclass(frozen=True)
 class Coloring:
     """One colour scale, fitted once so that all levels of a sheet share it."""
 
@@ -46,6 +58,28 @@ class Coloring:
     legend: Legend
     paint: Callable[[Scene], np.ndarray]
     """Gives (N, 3) uint8 for a scene's vertices."""
+    classes: Classes | None = None
+
+
+def choices(schema: Schema) -> list[str]:
+    """Return what a level can be coloured by, beside `auto`: modes first, and then attributes."""
+    possible = {
+        "color": bool(_color_columns(schema)),
+        "class": bool(_class_column(schema)),
+        "object": schema.has_objects,
+        "direction": schema.geometry not in ("point_cloud", "mesh"),
+    }
+    modes = [mode for mode in _MODES if possible.get(mode, True)]
+    return list(dict.fromkeys([*modes, *(column.name for column in schema.columns)]))
+
+
+def needs_objects(level: LevelReader, color: str) -> bool:
+    """Say whether colouring by `color` takes each vertex's object id."""
+    if color != "auto":
+        return color == "object"
+    # Finding each vertex's object reads the whole object index.
+    few = level.objects.exist and level.objects.stored_rows <= _MOST_OBJECTS
+    return few and not columns_for(level.schema, color)
 
 
 def columns_for(schema: Schema, color: str) -> list[str]:
@@ -248,16 +282,17 @@ def _labels(
     remark = f"and {len(found) - len(common):,} more" if len(found) > len(common) else ""
 
     def paint(of: Scene) -> np.ndarray:
-        labels = values(of)
-        known = ~np.isnan(labels)
+        labels, places = np.unique(values(of), return_inverse=True)
+        known = np.isfinite(labels)
         colors = HUES[np.where(known, labels, 0).astype(np.int64) % len(HUES)]
-        for index, (color, _) in zip(common, swatches, strict=True):
-            if color != hue(int(found[index])):
-                colors[labels == found[index]] = color
         colors[~known] = ABSENT
-        return colors
+        if len(labels) <= MOST_NAMED_CLASSES:
+            for index in np.flatnonzero(known):
+                colors[index] = describe(int(labels[index]))[1]
+        return colors[places]
 
-    return Coloring(name, Legend(name, tuple(swatches), remark=remark), paint)
+    legend = Legend(name, tuple(swatches), remark=remark)
+    return Coloring(name, legend, paint, Classes(values, describe))
 
 
 def _direction(schema: Schema, scene: Scene) -> Coloring:

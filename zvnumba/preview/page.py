@@ -16,7 +16,7 @@ _INK, _FAINT = (232, 234, 238), (150, 157, 170)
 _PAD, _LINE, _TITLE, _FOOT = 16, 20, 46, 64
 _RAMP_HEIGHT = 220
 _LONGEST_LABEL = 40
-_UNITS = {
+UNIT_SYMBOLS = {
     "meter": "m",
     "metre": "m",
     "millimeter": "mm",
@@ -53,7 +53,7 @@ def compose(
     cell_height = caption_height + camera.height + _PAD // 2
     left = _PAD + columns * cell_width
     labels = [legend.title, legend.remark, *(_shorten(text) for _, text in legend.swatches)]
-    labels += _ticks(legend)
+    labels += ramp_ticks(legend)
     legend_width = max(ceil(font.getlength(text)) for text in labels) + 44 if legend.title else 0
     legend_height = _LINE * (len(legend.swatches) + 3) + (_RAMP_HEIGHT if legend.ramp else 0)
     bottom = _TITLE + max(ceil(len(panels) / columns) * cell_height, legend_height)
@@ -78,7 +78,7 @@ def _shorten(text: str) -> str:
     return text if len(text) <= _LONGEST_LABEL else f"{text[:26]}...{text[-11:]}"
 
 
-def _ticks(legend: Legend) -> list[str]:
+def ramp_ticks(legend: Legend) -> list[str]:
     """Return the ramp's values from the top down, with the digits that tell them apart."""
     if legend.ramp is None:
         return []
@@ -99,7 +99,7 @@ def _draw_legend(pen: ImageDraw.ImageDraw, legend: Legend, x: int, y: int) -> No
         for step in range(_RAMP_HEIGHT):
             shade = tuple(RAMP[255 - step * 255 // (_RAMP_HEIGHT - 1)].tolist())
             pen.line((x, y + 8 + step, x + 13, y + 8 + step), shade)
-        for index, text in enumerate(_ticks(legend)):
+        for index, text in enumerate(ramp_ticks(legend)):
             pen.text((x + 22, y + index * _RAMP_HEIGHT // 4), text, _INK)
         y += _RAMP_HEIGHT + _LINE + 4
     pen.text((x, y), legend.remark, _FAINT)
@@ -120,4 +120,4 @@ def _draw_scale(pen: ImageDraw.ImageDraw, camera: Camera, x: int, y: int) -> Non
     length = max(step * power for step in (0.5, 1, 2, 5) if step * power <= most)
     right = x + round(length * camera.pixels_per_unit)
     pen.line((x, y - 5, x, y, right, y, right, y - 5), _INK, 2)
-    pen.text((right + 8, y - 12), f"{length:g} {_UNITS.get(camera.unit, camera.unit)}", _INK)
+    pen.text((right + 8, y - 12), f"{length:g} {UNIT_SYMBOLS.get(camera.unit, camera.unit)}", _INK)

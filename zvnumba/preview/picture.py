@@ -15,8 +15,6 @@ from zvnumba.query.selection import Corners, level_within
 from zvnumba.query.summary import crs_name
 from zvnumba.store.read.reader import LevelReader, StoreReader
 
-_MOST_OBJECTS = 2_000_000
-
 
 @dataclass(frozen=True)
 class Picture:
@@ -47,10 +45,7 @@ def draw(
     shown = filled if sheet else [lead]
 
     def scene_of(each: LevelReader) -> Scene:
-        # Finding each vertex's object reads the whole object index.
-        few = each.objects.exist and each.objects.stored_rows <= _MOST_OBJECTS
-        by_object = color == "object" or (color == "auto" and not names and few)
-        return load(each, bbox, _has(each, names), by_object)
+        return load(each, bbox, _has(each, names), colors.needs_objects(each, color))
 
     first = scene_of(lead)
     if not np.isfinite(first.positions).all(axis=1).any():

@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw
 from zvkernels import raster
 from zvnumba.preview.camera import Camera, sample
 from zvnumba.preview.palette import BACKGROUND
-from zvnumba.preview.scene import Scene, spread
+from zvnumba.preview.scene import Scene, as_triangles, spread
 
 _UNREAD = (58, 63, 74)
 _SUPERSAMPLING = 2
@@ -57,8 +57,7 @@ def render(scene: Scene, colors: np.ndarray, camera: Camera) -> Image.Image:
         raster.draw_segments(vertices, colors, np.ascontiguousarray(links), radius, depth, image)
         _shade(image, depth, reach=3, strength=0.7)
     else:
-        fan = [links[:, [0, corner, corner + 1]] for corner in range(1, links.shape[1] - 1)]
-        faces = np.ascontiguousarray(np.concatenate(fan))
+        faces = as_triangles(links)
         raster.draw_triangles(vertices, colors, faces, _lighting(vertices, faces), depth, image)
         _shade(image, depth, reach=2, strength=0.6)
     return Image.fromarray(image).reduce(_SUPERSAMPLING)

@@ -68,6 +68,12 @@ def spread(values: np.ndarray, most: int) -> np.ndarray:
     return values[np.sort(np.random.default_rng(0).choice(len(values), most, replace=False))]
 
 
+def as_triangles(faces: np.ndarray) -> np.ndarray:
+    """Cut faces of three or more corners into a fan of triangles each."""
+    fan = [faces[:, [0, corner, corner + 1]] for corner in range(1, faces.shape[1] - 1)]
+    return np.ascontiguousarray(np.concatenate(fan))
+
+
 def _points(
     level: LevelReader,
     bbox: Corners | None,
