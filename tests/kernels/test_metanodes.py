@@ -10,6 +10,7 @@ from tests.support import twins
 from zvkernels import metanodes
 from zvnumba import OptionError
 from zvnumba.engine.aggregate import partials
+from zvnumba.engine.aggregate.method import Aggregation
 from zvnumba.engine.aggregate.rules import MODES, rules_for
 from zvnumba.format.schema import Column
 from zvnumba.scratch import concatenate
@@ -70,7 +71,7 @@ def column_of(rng, dtype, rows):
     return rng.choice(pool, (rows, 2))
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", [mode for mode in MODES if mode != "sample"])
 @pytest.mark.parametrize("dtype", ["?", "u1", "i1", "u2", "i4", "u8", "i8", "f2", "f4", "f8"])
 @settings(max_examples=4)
 @given(seed=SEEDS, ndim=st.integers(2, 4))
@@ -80,7 +81,7 @@ def test_merged_partials_equal_one_exact_aggregate(mode, dtype, seed, ndim):
     if mode == "sum" and dtype in ("u8", "i8"):
         values = values >> values.dtype.type(9)
     positions = rng.normal(5e6, 10, (200, ndim))
-    rules = rules_for([Column("v", values.dtype, (2,))], {"v": mode})
+    rules = Aggregation(rules_for([Column("v", values.dtype, (2,))], {"v": mode}))
     halves = [
         partials.reduce(rules, keys[s], positions[s], {"v": values[s]})
         for s in np.split(np.arange(200), 2)
@@ -90,7 +91,7 @@ def test_merged_partials_equal_one_exact_aggregate(mode, dtype, seed, ndim):
     for _ in range(2):
         table = table.merge(table.keys // 2)
     found = partials.finalise(rules, table)["v"]
-    assert found.dtype == rules[0].result.dtype
+    assert found.dtype == rules.rules[0].result.dtype
     assert_array_equal(table.keys, np.unique(keys // 4, axis=0))
     for row, key in enumerate(table.keys):
         members = (keys // 4 == key).all(axis=1)
@@ -105,14 +106,14 @@ def test_merged_partials_equal_one_exact_aggregate(mode, dtype, seed, ndim):
 )
 def test_missing_text_counts_only_where_there_is_nothing_else(mode, expected):
     column = Column("gene", np.dtype("i1"), categories=("a", "b", "c"), missing=-1)
-    rules = rules_for([column], {"gene": mode})
+    rules = Aggregation(rules_for([column], {"gene": mode}))
     codes = np.array([-1, -1, -1, 2, 2, 0, -1], "i1")
     table = partials.reduce(rules, np.array([[0]] * 6 + [[1]]), None, {"gene": codes})
     assert partials.finalise(rules, table)["gene"].tolist() == expected
 
 
 def test_a_sum_that_overflows_is_refused():
-    rules = rules_for([Column("id", np.dtype("i8"))], {"id": "sum"})
+    rules = Aggregation(rules_for([Column("id", np.dtype("i8"))], {"id": "sum"}))
     table = partials.reduce(rules, np.zeros((2, 1), "i8"), None, {"id": np.full(2, 2**62)})
     with pytest.raises(OptionError, match="overflows"):
         partials.finalise(rules, table)

@@ -11,6 +11,7 @@ from zvnumba.tasks import Progress
 
 
 class JobOptions(TypedDict, total=False):
+    method: str | None
     agg: Mapping[str, str] | None
     chunk_growth: int | None
     sparsity_strategy: str | None

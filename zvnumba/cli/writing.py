@@ -32,12 +32,18 @@ pyramid = _together(
     option("--levels", "N", "Coarse levels to make. Default: until one has 20,000 vertices."),
     option("--ratios", "1,2,4", "Each coarse level's bin in base bins; 1x2x2 is anisotropic."),
     option("--chunk-growth", "N", "Factor by which chunks grow per level. Default: as bins do."),
-    option("--agg", "NAME=MODE", "mean, sum, min, max, mode or count. Repeatable.", multiple=True),
+    option("--method", "NAME", "merge (default) averages each bin; thin keeps real vertices."),
+    option(
+        "--agg",
+        "NAME=MODE",
+        "mean, sum, min, max, mode, count or sample. Repeatable.",
+        multiple=True,
+    ),
     option("--sparsity", "SHARE", "Share of objects kept per level, or a list with one a level."),
     option(
         "--sparsity-strategy", "NAME", "random (default), length, spatial_coverage, attribute:NAME."
     ),
-    option("--seed", "N", "Seed of the choice of objects. Default: 0."),
+    option("--seed", "N", "Seed of the choice of objects and vertices. Default: 0."),
     option("--cross-level", "KIND", "Links between levels: none (default), implicit or explicit."),
     option("--cross-level-depth", "N", "How many levels those links span; -1 is all. Default: 1."),
 )

@@ -28,6 +28,7 @@ class Options:
     levels: int | None = None
     ratios: tuple[tuple[int, ...], ...] | None = None
     chunk_growth: int | None = None
+    method: str = "merge"
     agg: dict[str, str] = field(default_factory=dict)
     attributes: tuple[str, ...] | None = None
     position_columns: tuple[str, ...] | None = None
@@ -197,6 +198,7 @@ _PARSERS: dict[str, Any] = {
     "levels": lambda value, option: _integer(value, option, 0, 64),
     "ratios": _ratios,
     "chunk_growth": lambda value, option: _integer(value, option, most=1024),
+    "method": lambda value, option: _choice(value, option, ("merge", "thin")),
     "agg": _agg,
     "attributes": _names,
     "position_columns": lambda value, option: tuple(map(str, _names(value, option))),

@@ -15,6 +15,8 @@ CONTENTS = "contents"
 """In a node's own data: the names below it, in order, for a backend that cannot list."""
 BRANCHES = "implicit_sequential_with_branches"
 """The `links_convention` by which a vertex's parent is the row before, unless a link names one."""
+THIN = "thin"
+"""The `coarsening_method` of a level whose vertices are some of level 0's."""
 SPARSITY_STRATEGIES = ("random", "length", "spatial_coverage", "attribute")
 
 _MAX_COORDINATE = 2**61

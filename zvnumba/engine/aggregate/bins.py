@@ -1,15 +1,13 @@
 """Sort a chunk's points by base bin, and reduce each bin to partials."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from zvkernels.binning import occupied_bins
 from zvkernels.sorting import counting_sort
 from zvnumba import buffers
 from zvnumba.engine.aggregate import partials
+from zvnumba.engine.aggregate.method import Aggregation
 from zvnumba.engine.aggregate.partials import Partials
-from zvnumba.engine.aggregate.rules import Rule
 from zvnumba.engine.plan.steps import Grid
 from zvnumba.format.schema import Chunk
 from zvnumba.model import Batch
@@ -24,14 +22,16 @@ def sort_by_bin(numbers: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray
 
 
 def reduce_bins(
-    rules: Sequence[Rule],
+    rules: Aggregation,
     grid: Grid,
     chunk: Chunk,
     order: np.ndarray | None,
     starts: np.ndarray,
     batch: Batch,
+    first_copies: int = 0,
 ) -> Partials:
     """Return the partials of a chunk's occupied base bins."""
     bins = np.array(grid.bins, np.int64)
     keys, kept = occupied_bins(starts, bins * chunk, bins)
-    return partials.reduce_groups(rules, keys, order, kept, batch.positions, batch.attributes)
+    positions, attributes = batch.positions, batch.attributes
+    return partials.reduce_groups(rules, keys, order, kept, positions, attributes, first_copies)

@@ -1,13 +1,13 @@
 """Turn partial aggregates into the vertices of a coarse level."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from zvkernels.binning import count_outside
 from zvnumba.engine.aggregate import partials
-from zvnumba.engine.aggregate.partials import Partials
+from zvnumba.engine.aggregate.partials import Drawn, Partials
 from zvnumba.engine.aggregate.rules import Rule
 from zvnumba.engine.plan.steps import Step
 from zvnumba.format.ragged import plain
@@ -27,8 +27,14 @@ def place(
     """Return the centroids as `dtype`, within their bins, the bounds, and their `chunk` if given.
 
     The last columns of the keys are bins of `step`. Rounding can push the centroid of
-    border points just outside any of the three.
+    border points just outside any of the three. A drawn position stays as it is, unless rounding
+    puts it outside its `chunk`.
     """
+    if isinstance(nodes.positions, Drawn):
+        positions = nodes.positions.values.astype(dtype)
+        if chunk is not None:
+            _pull(positions, step.chunk_shape, np.broadcast_to(chunk, positions.shape))
+        return positions
     centroids = nodes.centroids
     ndim = centroids.shape[1]
     if dtype.kind == "f":
@@ -52,12 +58,12 @@ def place(
     return positions
 
 
-def columns(rules: Sequence[Rule]) -> list[Column]:
+def columns(rules: Iterable[Rule]) -> list[Column]:
     """Return the attributes that metanodes have."""
     return [*(rule.result for rule in rules), Column(SOURCE_COUNT, np.dtype("<u8"))]
 
 
-def attributes(rules: Sequence[Rule], nodes: Partials) -> list[np.ndarray]:
+def attributes(rules: Iterable[Rule], nodes: Partials) -> list[np.ndarray]:
     """Return the values of each of the `columns`."""
     return [*partials.finalise(rules, nodes).values(), nodes.counts.astype(np.uint64)]
 

@@ -1,17 +1,21 @@
 """Partial aggregates: a row for each group of vertices, which merges exactly into larger groups.
 
-A metanode is therefore the aggregate of its level-0 vertices, never a mean of means.
+A metanode is therefore the aggregate of its level-0 vertices, never a mean of means. What is
+drawn merges as exactly: a group keeps its least lot, and the values of the vertex that has it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from zvkernels import metanodes
+from zvkernels.draws import least_rows
 from zvkernels.records import copy_runs
-from zvnumba.engine.aggregate import groups, labels
+from zvnumba.engine.aggregate import draws, groups, labels
 from zvnumba.engine.aggregate.groups import Key
+from zvnumba.engine.aggregate.method import Aggregation
 from zvnumba.engine.aggregate.rules import Rule
 from zvnumba.errors import OptionError
 from zvnumba.format.ragged import as_bytes, offsets_of
@@ -68,7 +72,18 @@ class Tallies:
         return Tallies(sizes, values)
 
 
-Part = Sums | Minima | Tallies
+@storable
+@dataclass(frozen=True)
+class Drawn:
+    """The values of each group's drawn vertex, in their own type."""
+
+    values: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Drawn":
+        return Drawn(self.values.take(rows, axis=0))
+
+
+Part = Sums | Minima | Tallies | Drawn
 
 
 @storable
@@ -78,18 +93,20 @@ class Partials:
 
     keys: np.ndarray
     counts: np.ndarray
-    positions: np.ndarray | None
-    """The float64 sums of the positions; None for links, which have none."""
+    positions: Sums | Drawn | None
+    """Their float64 sums, or the drawn ones; None for links, which have none."""
     attributes: list[list[Part]]
     """For each rule, the parts from which `finalise` works out the aggregate."""
+    lots: np.ndarray | None = None
+    """The lot of each group's drawn vertex, if anything is drawn."""
 
     def __len__(self) -> int:
         return len(self.keys)
 
     @property
     def centroids(self) -> np.ndarray:
-        assert self.positions is not None
-        return self.positions / self.counts[:, None]
+        assert isinstance(self.positions, Sums)
+        return self.positions.values / self.counts[:, None]
 
     def merge(self, keys: np.ndarray) -> "Partials":
         """Join the groups that have equal new `keys`. The result ascends by key."""
@@ -97,57 +114,84 @@ class Partials:
         if len(distinct) == len(keys):
             return replace(self, keys=keys).take(order)
         counts = _sums(self.counts.reshape(-1, 1), order, starts).reshape(-1)
-        positions = None if self.positions is None else _sums(self.positions, order, starts)
-        attributes = [[p.merge(order, starts, counts) for p in parts] for parts in self.attributes]
-        return Partials(distinct, counts, positions, attributes)
+        winners, lots = _draw(self.lots, order, starts)
+
+        def merged(part: Part) -> Any:
+            if isinstance(part, Drawn):
+                return part.take(winners)
+            return part.merge(order, starts, counts)
+
+        positions = None if self.positions is None else merged(self.positions)
+        attributes = [[merged(part) for part in parts] for parts in self.attributes]
+        return Partials(distinct, counts, positions, attributes, lots)
 
     def take(self, rows: np.ndarray) -> "Partials":
         """Return the chosen groups, each of which is chosen at most once."""
         if len(rows) == len(self) and (rows[1:] > rows[:-1]).all():
             return self
-        positions = None if self.positions is None else self.positions.take(rows, axis=0)
+        positions = None if self.positions is None else self.positions.take(rows)
         attributes = [[part.take(rows) for part in parts] for parts in self.attributes]
-        return Partials(self.keys.take(rows, axis=0), self.counts[rows], positions, attributes)
+        keys, lots = self.keys.take(rows, axis=0), None if self.lots is None else self.lots[rows]
+        return Partials(keys, self.counts[rows], positions, attributes, lots)
 
     def split(self, destinations: np.ndarray) -> list[tuple[Key, "Partials"]]:
         """Return each distinct row of the int64 `destinations` (n, K) with its groups."""
         return [(key, self.take(rows)) for key, rows in groups.members(destinations).items()]
 
 
-def row_bytes(rules: Sequence[Rule], ndim: int) -> int:
+def row_bytes(rules: Iterable[Rule], ndim: int) -> int:
     """Return about how large a row of partials is."""
     return 8 + 16 * ndim + sum(r.column.width * (32 if r.mode == "mode" else 16) for r in rules)
 
 
 def reduce(
-    rules: Sequence[Rule],
+    rules: Aggregation,
     keys: np.ndarray,
     positions: np.ndarray | None,
     attributes: Mapping[str, np.ndarray],
+    first_copies: int = 0,
 ) -> Partials:
     """Aggregate the rows that have equal `keys` (n, K). Groups come in ascending key order."""
-    return reduce_groups(rules, *groups.group(keys), positions, attributes)
+    return reduce_groups(rules, *groups.group(keys), positions, attributes, first_copies)
 
 
 def reduce_groups(
-    rules: Sequence[Rule],
+    rules: Aggregation,
     keys: np.ndarray,
     order: np.ndarray | None,
     starts: np.ndarray,
     positions: np.ndarray | None,
     attributes: Mapping[str, np.ndarray],
+    first_copies: int | np.ndarray = 0,
+    lots: np.ndarray | None = None,
 ) -> Partials:
-    """Aggregate groups as `groups.group` gives them; no `order` means the rows as they lie."""
+    """Aggregate groups as `groups.group` gives them; no `order` means the rows as they lie.
+
+    Rows are drawn by their `lots`; by default those of `draws.of_vertices`, with `first_copies`.
+    """
     order = _AS_THEY_LIE if order is None else order
-    counts, sums = np.diff(starts), None
-    if positions is not None:
+    counts = np.diff(starts)
+    if rules.draws and lots is None:
+        assert positions is not None
+        lots = draws.of_vertices(positions, order, starts, rules.seed, first_copies)
+    winners, lots = _draw(lots if rules.draws else None, order, starts)
+    placed: Sums | Drawn | None = None
+    if positions is not None and rules.thin:
+        placed = Drawn(positions).take(winners)
+    elif positions is not None:
         floats = positions if positions.dtype.char in "fd" else positions.astype(np.float64)
-        sums = _sums(floats, order, starts)
-    parts = [_reduce(rule, attributes[rule.column.name], order, starts, counts) for rule in rules]
-    return Partials(keys, counts, sums, parts)
+        placed = Sums(_sums(floats, order, starts))
+    parts: list[list[Part]] = []
+    for rule in rules:
+        values = attributes[rule.column.name]
+        if rule.mode == "sample":
+            parts.append([Drawn(values).take(winners)])
+        else:
+            parts.append(_reduce(rule, values, order, starts, counts))
+    return Partials(keys, counts, placed, parts, lots)
 
 
-def finalise(rules: Sequence[Rule], partials: Partials) -> dict[str, np.ndarray]:
+def finalise(rules: Iterable[Rule], partials: Partials) -> dict[str, np.ndarray]:
     """Return each attribute's aggregate, typed and shaped as `Rule.result` says."""
     found = {}
     for rule, parts in zip(rules, partials.attributes, strict=True):
@@ -155,6 +199,16 @@ def finalise(rules: Sequence[Rule], partials: Partials) -> dict[str, np.ndarray]
         values = values.astype(rule.result.dtype, copy=False)
         found[rule.column.name] = values.reshape(-1, *rule.column.shape)
     return found
+
+
+def _draw(
+    lots: np.ndarray | None, order: np.ndarray, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the row that wins each group and its lot; without `lots`, nothing."""
+    if lots is None:
+        return order[:0], None
+    winners = least_rows(lots, order, starts)
+    return winners, lots[winners]
 
 
 def _reduce(
@@ -196,7 +250,7 @@ def _finalise(rule: Rule, parts: Sequence[Part], counts: np.ndarray) -> np.ndarr
         if column.missing is not None:
             ranks = np.where(first == labels.TOP, column.missing, ranks)
         return labels.unrank(ranks, column)
-    if rule.mode == "count":
+    if rule.mode in ("count", "sample"):
         return first
     if column.dtype.kind != "f":
         return _integer_total(rule, first, parts[1].values if len(parts) > 1 else None, counts)

@@ -8,7 +8,7 @@ import numpy as np
 from zvnumba.errors import OptionError
 from zvnumba.format.schema import Column
 
-MODES = ("mean", "sum", "min", "max", "mode", "count")
+MODES = ("mean", "sum", "min", "max", "mode", "count", "sample")
 
 _MOST_LISTED_IDS = 20_000_000
 _FEWEST_SAMPLED_IDS = 1000
@@ -39,7 +39,9 @@ def rules_for(columns: Sequence[Column], agg: Mapping[str, str]) -> tuple[Rule, 
         named = text or column.label or column.dtype == bool
         mode = agg.get(column.name, "mode" if named else "mean")
         if text and mode in ("mean", "sum"):
-            raise OptionError(f"--agg {column.name}={mode}: text takes mode, min, max or count.")
+            raise OptionError(
+                f"--agg {column.name}={mode}: text takes mode, min, max, count or sample."
+            )
         rules.append(Rule(column, mode))
     return tuple(rules)
 

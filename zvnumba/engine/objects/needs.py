@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from zvnumba.engine.aggregate import partials
-from zvnumba.engine.aggregate.rules import Rule, check_names, rules_for
+from zvnumba.engine.aggregate.method import Aggregation, asked_modes
+from zvnumba.engine.aggregate.rules import check_names, rules_for
 from zvnumba.engine.options import Options
 from zvnumba.engine.runtime.job import Job
 from zvnumba.format.schema import SOURCE_COUNT, Column
@@ -18,15 +19,19 @@ _USUAL_SHARE = 0.25
 
 @dataclass(frozen=True)
 class Rules:
-    vertices: tuple[Rule, ...]
-    links: tuple[Rule, ...]
+    vertices: Aggregation
+    links: Aggregation
 
 
 def rules(options: Options, columns: Sequence[Column], link_columns: Sequence[Column]) -> Rules:
     """Return the rules that `--agg` gives; a name may be that of a vertex or a link attribute."""
     check_names([*columns, *link_columns], options.agg)
     own = [column for column in columns if column.name != SOURCE_COUNT]
-    return Rules(rules_for(own, options.agg), rules_for(link_columns, options.agg))
+    modes = asked_modes(options, [*own, *link_columns])
+    return Rules(
+        Aggregation.of(rules_for(own, modes), options),
+        Aggregation.of(rules_for(link_columns, modes), options),
+    )
 
 
 def check_writing(
@@ -59,7 +64,7 @@ class Merging:
         _check(self.job, what, self.vertices, per_vertex, links, per_link, "use --levels 0")
 
 
-def _bytes(found: Sequence[Rule], each: int, merged: int, share: float) -> int:
+def _bytes(found: Aggregation, each: int, merged: int, share: float) -> int:
     """Return the bytes for a row, if the `share` that is left after merging takes `merged` more."""
     each += 2 * sum(rule.column.row_bytes for rule in found)
     merged += 3 * (partials.row_bytes(found, 0) - partials.row_bytes((), 0))

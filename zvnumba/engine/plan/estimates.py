@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zvnumba.engine.aggregate import partials
-from zvnumba.engine.aggregate.rules import Rule
+from zvnumba.engine.aggregate.method import Aggregation
 from zvnumba.engine.level0.records import Records
 from zvnumba.engine.plan.sample import Sample
 from zvnumba.engine.plan.steps import Grid
@@ -44,7 +44,7 @@ class Estimates:
     """Estimates for one input, from its sample."""
 
     records: Records
-    rules: tuple[Rule, ...]
+    rules: Aggregation
     encoding: Encoding
     stored: float
     """Bytes that a point takes at level 0."""
@@ -59,7 +59,7 @@ class Estimates:
         cls,
         records: Records,
         sample: Sample,
-        rules: tuple[Rule, ...],
+        rules: Aggregation,
         encoding: Encoding,
         scattered: bool,
     ) -> "Estimates":

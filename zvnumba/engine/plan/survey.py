@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zvnumba.engine.aggregate.rules import Rule, point_rules
+from zvnumba.engine.aggregate.method import Aggregation, point_aggregation
 from zvnumba.engine.level0.records import Records
 from zvnumba.engine.options import per_axis
 from zvnumba.engine.plan.estimates import Estimates
@@ -24,7 +24,7 @@ _USUAL_ROW_BYTES = 128
 class Survey:
     records: Records
     encoding: Encoding
-    rules: tuple[Rule, ...]
+    rules: Aggregation
     asked: Asked
     aspect: np.ndarray
     """The lengths that count as equal along the axes."""
@@ -51,7 +51,7 @@ def take_survey(job: Job, source: Source) -> Survey:
         unit = aspect if asked.bin is None else asked.bin
         patch, scattered = sample.patches(unit, fixed=asked.bin is not None)
     some = records.batch(sample.records).attributes
-    rules = point_rules(schema.columns, options.agg, source.count, some.__getitem__, job.note)
+    rules = point_aggregation(schema.columns, options, source.count, some.__getitem__, job.note)
     expected = Estimates.of(records, sample, rules, encoding, scattered)
     _check_likely_chunk(job, sample, asked, expected)
     return Survey(records, encoding, rules, asked, aspect, patch, expected)

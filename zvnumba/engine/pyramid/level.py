@@ -1,6 +1,6 @@
 """A coarse level in the making, whatever its geometry."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,13 +9,14 @@ import numpy as np
 
 from zvkernels.binning import grid_coordinates
 from zvnumba.engine.aggregate import metanodes
+from zvnumba.engine.aggregate.method import Aggregation
 from zvnumba.engine.aggregate.partials import Partials
 from zvnumba.engine.aggregate.rules import Rule
 from zvnumba.engine.plan.steps import Step
 from zvnumba.engine.runtime.target import Target
 from zvnumba.format import arrays
 from zvnumba.format.arrays import CellArray
-from zvnumba.format.metadata import Level
+from zvnumba.format.metadata import THIN, Level
 from zvnumba.store.write.writer import LevelWriter
 
 
@@ -27,7 +28,7 @@ class CoarseLevel:
     step: Step
     index: int
     dtype: np.dtype[Any]
-    rules: tuple[Rule, ...]
+    rules: Aggregation
 
     @cached_property
     def writer(self) -> LevelWriter:
@@ -55,8 +56,12 @@ class CoarseLevel:
         return np.clip(chunks, *grid_coordinates(bounds, np.array(self.step.chunk_shape)))
 
     def describe(
-        self, parent: int, vertices: int, chunks: int, link_rules: Sequence[Rule] = ()
+        self, parent: int, vertices: int, chunks: int, link_rules: Iterable[Rule] = ()
     ) -> Level:
+        rules = (*link_rules, *self.rules)
+        own: dict[str, Any] = {"agg": {rule.column.name: rule.mode for rule in rules}}
+        if self.rules.thin or "sample" in own["agg"].values():
+            own["seed"] = self.rules.seed
         return Level(
             index=self.index,
             vertex_count=vertices,
@@ -67,6 +72,6 @@ class CoarseLevel:
             object_count=0,
             sparsity_strategy="random",
             parent_level=parent,
-            coarsening_method="per_object",
-            own={"agg": {rule.column.name: rule.mode for rule in (*link_rules, *self.rules)}},
+            coarsening_method=THIN if self.rules.thin else "per_object",
+            own=own,
         )

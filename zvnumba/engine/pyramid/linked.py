@@ -4,7 +4,7 @@ Links are remapped over all chunks at once, so no seam can arise. Of links that 
 same endpoints the first stays, with its direction or winding, and their attributes aggregate.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,9 +13,9 @@ from zvkernels.binning import grid_coordinates
 from zvkernels.remap import address_links, endpoint_sets, subtree_tops
 from zvkernels.shapes import first_in_cycle
 from zvnumba import buffers
-from zvnumba.engine.aggregate import groups, partials
+from zvnumba.engine.aggregate import draws, groups, partials
+from zvnumba.engine.aggregate.method import Aggregation
 from zvnumba.engine.aggregate.partials import Partials
-from zvnumba.engine.aggregate.rules import Rule
 from zvnumba.engine.objects import links, measures, needs
 from zvnumba.engine.objects.links import Endpoints
 from zvnumba.engine.objects.stored import StoredChunk, StoredLevel
@@ -60,7 +60,7 @@ class _Net:
 
 
 def _aggregate(
-    rules: Sequence[Rule], rows: _Rows | Partials, order: np.ndarray, starts: np.ndarray
+    rules: Aggregation, rows: _Rows | Partials, order: np.ndarray, starts: np.ndarray
 ) -> Partials:
     """Return the partials of the groups `order[starts[g]:starts[g + 1]]`, keyed by g."""
     keys = np.arange(len(starts) - 1)[:, None]
@@ -68,7 +68,8 @@ def _aggregate(
         return rows.take(order).merge(np.repeat(keys, np.diff(starts), axis=0))
     positions = None if rows.positions is None else rows.positions.take(order, axis=0)
     attributes = {name: values.take(order, axis=0) for name, values in rows.attributes.items()}
-    return partials.reduce_groups(rules, keys, None, starts, positions, attributes)
+    lots = draws.of_numbers(order, rules.seed) if rules.draws else None
+    return partials.reduce_groups(rules, keys, None, starts, positions, attributes, lots=lots)
 
 
 def _parents(edges: np.ndarray, count: int) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 
 from zvnumba.engine.aggregate import groups, partials
 from zvnumba.engine.aggregate.groups import Key
-from zvnumba.engine.aggregate.rules import Rule
+from zvnumba.engine.aggregate.method import Aggregation
 from zvnumba.engine.plan.estimates import METANODE_SIZE
 from zvnumba.engine.plan.plan import Stages
 from zvnumba.engine.plan.steps import Schedule
@@ -75,7 +75,7 @@ class PointLevels:
         target: Target,
         schedule: Schedule,
         schema: Schema,
-        rules: tuple[Rule, ...],
+        rules: Aggregation,
         count: int,
         expected: Sequence[float],
         stored: float,

@@ -6,8 +6,8 @@ import numpy as np
 
 from zvnumba.engine.aggregate import partials
 from zvnumba.engine.aggregate.bins import reduce_bins, sort_by_bin
+from zvnumba.engine.aggregate.method import Aggregation, point_aggregation
 from zvnumba.engine.aggregate.partials import Partials
-from zvnumba.engine.aggregate.rules import Rule, point_rules
 from zvnumba.engine.level0.records import bin_numbers
 from zvnumba.engine.objects.stored import count_vertices
 from zvnumba.engine.plan import estimates
@@ -33,9 +33,9 @@ def plan_stored_points(job: Job, request: PyramidRequest) -> tuple[Stages, Point
     """Return the pass over level 0 with the stages that share its graph, and the rule of levels."""
     base, schedule = request.level0, request.schedule
     total, chunks, counts = base.meta.vertex_count, base.chunks, count_vertices(job, base)
-    rules = point_rules(
+    rules = point_aggregation(
         base.schema.columns,
-        job.options.agg,
+        job.options,
         total,
         lambda name: base.attribute(name, chunks[0]),
         job.note,
@@ -77,7 +77,7 @@ class _ReduceChunks:
 
     level: LevelReader
     grid: Grid
-    rules: tuple[Rule, ...]
+    rules: Aggregation
     first_step: FirstStep
     exchange: Exchange
 
@@ -102,7 +102,7 @@ class _ReduceChunks:
         if numbers is None:
             raise self._misplaced(chunk)
         order, starts = sort_by_bin(numbers, self.grid)
-        return reduce_bins(self.rules, self.grid, place, order, starts, batch)
+        return reduce_bins(self.rules, self.grid, place, order, starts, batch, self._copies(chunk))
 
     def _read(self, chunk: Chunk) -> Batch:
         positions, attributes = self.level.positions(chunk, "positions"), {}
@@ -124,7 +124,13 @@ class _ReduceChunks:
         if not ((found >= first - 1) & (found <= first + bins)).all():
             raise self._misplaced(chunk)
         keys = np.clip(found.astype(np.int64), first, first + bins - 1)
-        return partials.reduce(self.rules, keys, batch.positions, batch.attributes)
+        return partials.reduce(
+            self.rules, keys, batch.positions, batch.attributes, self._copies(chunk)
+        )
+
+    def _copies(self, chunk: Chunk) -> int:
+        """Chunks by attribute may hold the same positions, so each numbers its copies apart."""
+        return chunk[0] << 32 if len(chunk) > len(self.grid.bins) else 0
 
     def _misplaced(self, chunk: Chunk) -> StoreError:
         url = self.level.backend.url
