@@ -7,6 +7,9 @@ import numpy as np
 
 from zvkernels.jit import kernel
 
+_TABLED_RANKS = 24
+"""All the permutations of up to four endpoints."""
+
 
 @kernel
 def sort_endpoints(slots: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -39,72 +42,85 @@ def sort_endpoints(slots: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def unrank(ranks: np.ndarray, width: int) -> np.ndarray:
-    """Return (links, width) int64: for each endpoint as given, its place in the stored row."""
-    places = np.empty((len(ranks), width), np.int64)
-    origin = np.empty(width, np.int64)
-    for link in range(len(ranks)):
-        rank = ranks[link]
-        for end in range(width - 1, -1, -1):
-            origin[end] = rank % (width - end)
-            rank //= width - end
-            for later in range(end + 1, width):
-                origin[later] += origin[later] >= origin[end]
-        for end in range(width):
-            places[link, origin[end]] = end
-    return places
+def _unrank_one(rank: int, origin: np.ndarray, places: np.ndarray) -> None:
+    width = len(places)
+    for end in range(width - 1, -1, -1):
+        origin[end] = rank % (width - end)
+        rank //= width - end
+        for later in range(end + 1, width):
+            origin[later] += origin[later] >= origin[end]
+    for end in range(width):
+        places[origin[end]] = end
 
 
 @kernel
-def group_links(slots: np.ndarray, slot_count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return (order, starts): links stably sorted by their row of `slots`, and each run's start.
+def unrank(ranks: np.ndarray, places: np.ndarray) -> None:
+    """Fill `places` (links, width): for each endpoint as given, its place in the stored row."""
+    width = places.shape[1]
+    origin, table = np.empty(width, np.int64), np.empty((_TABLED_RANKS, width), np.int64)
+    for rank in range(_TABLED_RANKS):
+        _unrank_one(rank, origin, table[rank])
+    for link in range(len(ranks)):
+        tabled = np.uint64(ranks[link])
+        if tabled >= _TABLED_RANKS:
+            _unrank_one(ranks[link], origin, places[link])
+        elif width == 2:
+            places[link, 0], places[link, 1] = table[tabled, 0], table[tabled, 1]
+        elif width == 3:
+            places[link, 0], places[link, 1] = table[tabled, 0], table[tabled, 1]
+            places[link, 2] = table[tabled, 2]
+        else:
+            for end in range(width):
+                places[link, end] = table[tabled, end]
 
-    Links within one slot, nearly all of a mesh, are placed by a single counting pass.
+
+@kernel
+def group_links(slots: np.ndarray, slot_count: int, order: np.ndarray) -> np.ndarray:
+    """Fill `order` so that links with the same row of `slots` lie together, in their own order.
+
+    Returns where each such run starts, and the number of links. Links within one slot, nearly all
+    of a mesh, come first and are placed by a single counting pass.
     """
     count, width = slots.shape
-    crossing = np.empty(count, np.int64)
-    within = np.zeros(slot_count + 1, np.int64)
-    inside = np.empty(count, np.bool_)
-    crossings = 0
+    # Links across slots are counted as if they were within one more.
+    homes, places = np.empty(count, np.uint32), np.zeros(slot_count + 2, np.int64)
     for link in range(count):
         same = True
         for end in range(1, width):
             same &= slots[link, end] == slots[link, 0]
-        inside[link] = same
-        if same:
-            within[slots[link, 0] + 1] += 1
-        else:
-            crossing[crossings] = link
-            crossings += 1
+        homes[link] = slots[link, 0] if same else slot_count
+    for home in homes:
+        places[np.uint64(home + 1)] += 1
+    runs = 0
+    starts = np.empty(min(count, slot_count + places[-1]) + 1, np.int64)
     for slot in range(slot_count):
-        within[slot + 1] += within[slot]
-    order = np.empty(count, np.int64)
+        starts[runs] = places[slot]
+        runs += places[slot + 1] > 0
+        places[slot + 1] += places[slot]
+    first = places[slot_count]
     for link in range(count):
-        if inside[link]:
-            order[within[slots[link, 0]]] = link
-            within[slots[link, 0]] += 1
-    first = count - crossings
-    for end in range(width - 1, -1, -1):
-        places = np.zeros(slot_count + 1, np.int64)
-        for at in range(crossings):
-            places[slots[crossing[at], end] + 1] += 1
+        at = places[homes[link]]
+        order[np.uint64(at)], places[homes[link]] = link, at + 1
+    _sort_by_slots(slots, slot_count, order[first:])
+    for at in range(first, count):
+        differs = at == first
+        for end in range(width):
+            differs |= slots[order[at], end] != slots[order[at - 1], end]
+        starts[runs] = at
+        runs += differs
+    starts[runs] = count
+    return starts[: runs + 1]
+
+
+@kernel
+def _sort_by_slots(slots: np.ndarray, slot_count: int, links: np.ndarray) -> None:
+    """Sort `links` stably by their rows of `slots`: a counting pass for each end, from the last."""
+    for end in range(slots.shape[1] - 1, -1, -1):
+        before, places = links.copy(), np.zeros(slot_count + 1, np.int64)
+        for link in before:
+            places[slots[link, end] + 1] += 1
         for slot in range(slot_count):
             places[slot + 1] += places[slot]
-        for at in range(crossings):
-            slot = slots[crossing[at], end]
-            order[first + places[slot]] = crossing[at]
-            places[slot] += 1
-        for at in range(crossings):
-            crossing[at] = order[first + at]
-    starts = np.empty(count + 1, np.int64)
-    runs = 0
-    for at in range(count):
-        differs = at == 0
-        if at:
-            for end in range(width):
-                differs |= slots[order[at], end] != slots[order[at - 1], end]
-        if differs:
-            starts[runs] = at
-            runs += 1
-    starts[runs] = count
-    return order, starts[: runs + 1]
+        for link in before:
+            links[places[slots[link, end]]] = link
+            places[slots[link, end]] += 1

@@ -8,6 +8,8 @@ import numpy as np
 
 from zvkernels.jit import kernel
 
+_LARGEST = 2**63 - 1
+
 
 @kernel
 def group_sums(
@@ -50,12 +52,21 @@ def group_sums(
 @kernel
 def group_minima(values: np.ndarray, order: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """Return the least of each group's int64 `values` (n, C)."""
-    out = np.empty((len(starts) - 1, values.shape[1]), np.int64)
+    direct, width = len(order) == 0, values.shape[1]
+    out, flat = np.empty((len(starts) - 1, width), np.int64), values.ravel()
     for group in range(len(out)):
-        for channel in range(values.shape[1]):
-            least = 2**63 - 1
-            for i in range(starts[group], starts[group + 1]):
-                least = min(least, values[order[i] if len(order) else i, channel])
+        first, stop = np.uint64(starts[group]), np.uint64(starts[group + 1])
+        if direct and width == 1:
+            # Neighbouring values are compared several at a time.
+            least = _LARGEST
+            for i in range(first, stop):
+                least = min(least, flat[i])
+            out[group, 0] = least
+            continue
+        for channel in range(width):
+            least = _LARGEST
+            for i in range(first, stop):
+                least = min(least, values[i if direct else np.uint64(order[i]), channel])
             out[group, channel] = least
     return out
 
@@ -132,21 +143,22 @@ def merge_tallies(
     entries: np.ndarray,
 ) -> int:
     """As `tally`, where row r holds the codes and positive counts `lists[r]:lists[r + 1]`."""
-    end = 0
+    direct, end = len(order) == 0, np.uint64(0)
     for group in range(len(starts) - 1):
         first = end
-        for i in range(starts[group], starts[group + 1]):
-            row = order[i] if len(order) else i
-            for entry in range(lists[row], lists[row + 1]):
-                code = codes[entry]
+        for i in range(np.uint64(starts[group]), np.uint64(starts[group + 1])):
+            row = i if direct else np.uint64(order[i])
+            for entry in range(np.uint64(lists[row]), np.uint64(lists[row + np.uint64(1)])):
+                code = np.uint64(codes[entry])
+                seen = table[code]
+                table[code] = seen + counts[entry]
                 entries[end, 0] = code
-                end += table[code] == 0
-                table[code] += counts[entry]
+                end += np.uint64(seen == 0)
         for entry in range(first, end):
-            code = entries[entry, 0]
+            code = np.uint64(entries[entry, 0])
             entries[entry, 1], table[code] = table[code], 0
         sizes[group] = end - first
-    return end
+    return np.int64(end)
 
 
 @kernel
@@ -156,14 +168,19 @@ def modes(sizes: np.ndarray, entries: np.ndarray, skip: bool, absent: int) -> np
     Lists are as `tally` gives them. With `skip`, the label `absent` wins only where it is alone.
     """
     out = np.empty(len(sizes), np.int64)
-    first = 0
+    one, stop = np.uint64(1), np.uint64(0)
     for group in range(len(sizes)):
+        first, stop = stop, stop + np.uint64(sizes[group])
+        if not skip and 0 < sizes[group] <= 2:
+            # Most lists are this short, and comparing their ends needs no loop.
+            label, count = entries[first, 0], entries[first, 1]
+            other, rival = entries[stop - one, 0], entries[stop - one, 1]
+            out[group] = other if rival + (other < label) > count else label
+            continue
         best, most = absent, 0
-        for entry in range(first, first + sizes[group]):
+        for entry in range(first, stop):
             label, count = entries[entry, 0], entries[entry, 1]
-            better = count > most or (count == most and label < best)
-            if better and not (skip and label == absent):
+            if count + (label < best) > most and not (skip and label == absent):
                 best, most = label, count
         out[group] = best
-        first += sizes[group]
     return out

@@ -37,15 +37,18 @@ def gather_track_rows(
     if len(out) == 0:
         return
     row_words = (len(words) - len(lengths) * (1 + tail_words)) // len(out)
-    row = at = 0
+    width, flat = out.shape[1], out.reshape(-1)
+    filled = at = 0
     for length in lengths:
         at += 1
-        for _ in range(length):
-            for column in range(out.shape[1]):
-                out[row, column] = words[at + first + column]
-            row += 1
-            at += row_words
-        at += tail_words
+        # Where all columns are wanted, a record's rows are one run of words.
+        runs, size = (1, length * width) if width == row_words else (length, width)
+        for run in range(runs):
+            source, target = np.uint64(at + first + run * row_words), np.uint64(filled)
+            for word in range(np.uint64(size)):
+                flat[target + word] = words[source + word]
+            filled += size
+        at += length * row_words + tail_words
 
 
 @kernel

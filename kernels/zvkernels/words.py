@@ -19,32 +19,33 @@ def split_words(text: np.ndarray, spans: np.ndarray, lines: np.ndarray) -> tuple
     lone backslash; a word that starts with `#` starts a comment. Returns how many words, such
     lines, and line ends there are.
     """
-    words = kept = ends = at = 0
+    # Unsigned places spare each access the test for a negative index.
+    one, size = np.uint64(1), np.uint64(len(text))
+    words = at = np.uint64(0)
+    kept = ends = 0
     fresh, joined = True, False
-    while at < len(text):
-        byte = text[at]
-        if byte in (_LF, _CR):
-            at += 2 if byte == _CR and at + 1 < len(text) and text[at + 1] == _LF else 1
-            ends += 1
-            fresh, joined = fresh or not joined, False
-        elif byte <= _SPACE:
-            at += 1
+    while at < size:
+        start, byte = at, text[at]
+        at += one
+        if byte <= _SPACE:
+            if byte == _LF or (byte == _CR and (at == size or text[at] != _LF)):
+                ends += 1
+                fresh, joined = fresh or not joined, False
         elif byte == _HASH:
-            while at < len(text) and text[at] != _LF and text[at] != _CR:
-                at += 1
+            while at < size and text[at] != _LF and text[at] != _CR:
+                at += one
         else:
-            start = at
-            while at < len(text) and text[at] > _SPACE:
-                at += 1
-            joined = byte == _BACKSLASH and at == start + 1
+            while at < size and text[at] > _SPACE:
+                at += one
+            joined = byte == _BACKSLASH and at == start + one
             if not joined:
                 if fresh:
                     lines[kept, 0], lines[kept, 1] = words, ends
                     kept += 1
                     fresh = False
                 spans[words, 0], spans[words, 1] = start, at
-                words += 1
-    return words, kept, ends
+                words += one
+    return np.int64(words), kept, ends
 
 
 @kernel

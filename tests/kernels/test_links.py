@@ -57,10 +57,12 @@ def test_links_are_filed_by_the_rule_and_come_back(seed, width, count, directed)
     assert all((homes[cell.attributes["number"]] == cell.chunk).all() for cell in cells)
 
 
-@pytest.mark.parametrize("width", [1, 2, 3, 5])
+@pytest.mark.parametrize("width", [1, 2, 3, 4, 5])
 def test_ranks_count_permutations_in_lexicographic_order(width):
     orders = np.array(list(permutations(range(width))))
-    assert unrank(np.arange(len(orders)), width).tolist() == np.argsort(orders).tolist()
+    places = np.empty_like(orders)
+    unrank(np.arange(len(orders)), places)
+    assert places.tolist() == np.argsort(orders).tolist()
 
 
 def test_the_worked_example_of_an_edge_across_chunks():

@@ -204,7 +204,8 @@ def file_links(family: LinkFamily, records: LinkRecords) -> list[LinkCell]:
     elif not (family.delta or family.directed):
         rows = np.array(rows, np.int64, order="C")
         perm = kernels.sort_endpoints(slots, rows)
-    order, starts = kernels.group_links(slots, len(chunks))
+    order = np.empty(len(slots), np.int64)
+    starts = kernels.group_links(slots, len(chunks), order)
     cells = []
     for number, ends in enumerate(chunks[slots[order[starts[:-1]]]].tolist()):
         chosen = order[starts[number] : starts[number + 1]]
@@ -229,7 +230,8 @@ def unfile(family: LinkFamily, cells: Sequence[LinkCell]) -> LinkRecords:
         start = part.stop
         stored = np.array([numbers[chunk] for chunk in own])
         if cell.perm is not None:
-            places = kernels.unrank(plain(cell.perm), width)
+            places = np.empty((len(cell.perm), width), np.int64)
+            kernels.unrank(plain(cell.perm), places)
             slots[part], rows[part] = stored[places], np.take_along_axis(cell.rows, places, 1)
         elif family.parent_first and cell.offsets != family.within:
             slots[part], rows[part] = stored[::-1], cell.rows[:, ::-1]

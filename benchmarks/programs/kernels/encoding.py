@@ -100,6 +100,7 @@ def _links(count: int, random: np.random.Generator) -> Iterator[Case]:
         return np.argsort((crosses * 729 + slots @ [81, 9, 1]).astype(np.uint16), kind="stable")
 
     yield Case(links.sort_endpoints, (slots, ends), sort_endpoints, lambda _, *given: given)
-    yield Case(links.group_links, (slots, 9), group_links, lambda found, *_: found[0])
+    yield Case(links.group_links, (slots, 9, np.empty(count, np.int64)), group_links, last_argument)
     ranks, inverses = random.integers(0, 6, count), np.argsort(list(permutations(range(3))))
-    yield Case(links.unrank, (ranks, 3), lambda: inverses.take(ranks, axis=0))
+    arguments = (ranks, np.empty((count, 3), np.int64))
+    yield Case(links.unrank, arguments, lambda: inverses.take(ranks, axis=0), last_argument)
