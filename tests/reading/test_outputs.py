@@ -69,7 +69,7 @@ def test_classes_and_attributes(store, tmp_path, cli):
 
 
 def test_a_coarse_level_serves_the_whole_and_a_fine_one_a_box(store, tmp_path, monkeypatch):
-    monkeypatch.setattr(picture, "DRAWN", 2000)
+    monkeypatch.setattr(picture, "MOST_DRAWN", 2000)
     backend = Watched(store)
     assert zn.preview(backend, tmp_path / "p.png", size=100).levels == (1,)
     assert not backend.cells("0/vertices")
@@ -79,8 +79,8 @@ def test_a_coarse_level_serves_the_whole_and_a_fine_one_a_box(store, tmp_path, m
 
 
 def test_a_level_that_is_too_large_is_read_in_part_and_says_so(store, tmp_path, monkeypatch):
-    monkeypatch.setattr(scene, "DRAWN", 1000)
-    monkeypatch.setattr(scene, "DECODED", 4000)
+    monkeypatch.setattr(scene, "MOST_DRAWN", 1000)
+    monkeypatch.setattr(scene, "MOST_DECODED", 4000)
     backend = Watched(store)
     drawn = zn.preview(backend, tmp_path / "p.png", size=100, level=0)
     assert len(backend.cells("0/vertices")) == 5

@@ -20,6 +20,7 @@ from zvnumba.api.handle import open_reader
 from zvnumba.export import frame as frames
 from zvnumba.query import source
 from zvnumba.query.paths import iter_paths
+from zvnumba.query.selection import Selection
 
 COUNT = 240_000
 EDGE = st.sampled_from([-np.inf, -64, -33.3, -1, 0, 0.5, 7, 8, 40.1, 64, np.inf])
@@ -289,7 +290,7 @@ def test_one_object_touches_only_its_chunks(shapes, kind):
 
 def test_blocks_of_paths_end_to_end_are_the_level(shapes):
     shape, store = shapes["streamline"]
-    blocks = list(iter_paths(open_reader(store).level(0), vertices=40))
+    blocks = list(iter_paths(Selection(open_reader(store).level(0)), None, vertices=40))
     assert len(blocks) > 2
     assert_array_equal(np.concatenate([block.positions for block in blocks]), shape.positions)
 
@@ -369,7 +370,8 @@ def test_a_sharded_store_is_read_over_http_by_byte_range(written, cloud):
         assert opened.info()["bytes"] is None
     assert_array_equal(np.sort(found.attributes["row"]), np.flatnonzero(in_box(cloud[0], box)))
     cells = [seen for seen in server.requests if "/c/" in seen.path]
-    assert len(cells) == 4  # The index of the shard and one cell, for each of two arrays.
+    # For each of three arrays: the shard's index, a cell's head and, unless that is all, blocks.
+    assert len(cells) == 8
     assert all(seen.range for seen in cells)
 
 

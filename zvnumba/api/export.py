@@ -5,15 +5,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from numpy.typing import ArrayLike
-
 from zvnumba.api.handle import StoreLike, open_reader
 from zvnumba.export.dispatch import find_exporter
 from zvnumba.export.output import new_file
 from zvnumba.export.request import ExportRequest
+from zvnumba.query.boxes import Corners
+from zvnumba.query.geojson import PolygonLike
 from zvnumba.query.objects import Groups
 from zvnumba.query.own_ids import ObjectIds
-from zvnumba.query.points import narrow
+from zvnumba.query.points import select
+from zvnumba.query.regions import Near
 from zvnumba.query.selection import choose_columns, offset_notes
 
 
@@ -32,7 +33,10 @@ def export(
     path: str | os.PathLike[str],
     *,
     level: int = 0,
-    bbox: tuple[ArrayLike, ArrayLike] | None = None,
+    bbox: Corners | None = None,
+    polygon: PolygonLike | None = None,
+    near: Near | None = None,
+    where: str | None = None,
     attributes: Sequence[str] | None = None,
     object_ids: ObjectIds | None = None,
     groups: Groups | None = None,
@@ -52,15 +56,7 @@ def export(
     names = [column.name for column in choose_columns(opened.schema.columns, attributes)]
     notes = offset_notes(reader.root)
     with new_file(path, overwrite, storage_options) as temporary:
-        count = write(
-            ExportRequest(
-                reader,
-                opened,
-                attributes=None if attributes is None else names,
-                path=temporary,
-                note=notes.append,
-                plain_text=plain_text,
-                **narrow(opened, bbox, object_ids, groups, whole),
-            )
-        )
+        selection = select(opened, bbox, polygon, near, where, object_ids, groups, whole)
+        chosen = None if attributes is None else names
+        count = write(ExportRequest(reader, selection, chosen, temporary, notes.append, plain_text))
     return ExportResult(os.fspath(path), level, int(count), tuple(notes))

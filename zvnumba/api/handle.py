@@ -9,11 +9,17 @@ import numpy as np
 
 from zvnumba.api.results import Points, common_fields
 from zvnumba.errors import OptionError
+from zvnumba.query.boxes import Corners
+from zvnumba.query.counting import rows_fit
+from zvnumba.query.geojson import PolygonLike
 from zvnumba.query.objects import Groups, ObjectTable
 from zvnumba.query.own_ids import ObjectIds
-from zvnumba.query.points import iter_vertices, make_query, narrow
-from zvnumba.query.selection import Corners, level_within
+from zvnumba.query.pieces import make_query
+from zvnumba.query.points import iter_by_chunk, select
+from zvnumba.query.regions import Near
+from zvnumba.query.selection import make_selection
 from zvnumba.query.summary import as_html, as_text, summarize
+from zvnumba.query.text import decoded_dtype
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.backends.locate import open_backend
 from zvnumba.store.read.reader import StoreReader
@@ -23,6 +29,9 @@ if TYPE_CHECKING:
 
 StoreLike: TypeAlias = "str | os.PathLike[str] | Store | Backend | ZarrStore"
 """A path, a URL, an open `Store` or a zarr store."""
+
+_CHUNK_ROWS = 1 << 21
+"""`iter_chunks` yields a chunk of up to this many vertices whole."""
 
 
 class Store:
@@ -62,6 +71,15 @@ class Store:
         return tuple(axis.name for axis in self._reader().root.axes)
 
     @property
+    def attributes(self) -> dict[str, np.dtype[Any]]:
+        """The type of each vertex attribute of level 0, as a read returns it.
+
+        Text is `object`, and an attribute with channels has them as its `shape`.
+        """
+        columns = self._reader().level(0).schema.columns
+        return {column.name: np.dtype((decoded_dtype(column), column.shape)) for column in columns}
+
+    @property
     def bounds(self) -> np.ndarray:
         """The lowest and the highest corner as (2, D). Unlike a box, they include both ends."""
         return np.array(self._reader().root.bounds)
@@ -80,38 +98,59 @@ class Store:
         """Return what `zvnumba info --json` prints."""
         return summarize(self._reader())
 
-    def choose_level(self, max_vertices: int, *, bbox: Corners | None = None) -> int:
-        """Return the finest level with at most `max_vertices`, or else the coarsest.
+    def choose_level(
+        self,
+        max_vertices: int,
+        *,
+        bbox: Corners | None = None,
+        polygon: PolygonLike | None = None,
+        near: Near | None = None,
+        where: str | None = None,
+    ) -> int:
+        """Return the finest level of which a read returns at most `max_vertices` rows.
 
-        The count in a box is estimated from the share of the level's chunks that it covers.
+        If there is none, return the coarsest. A level without vertices is passed over.
         """
         if not max_vertices >= 1:
             raise OptionError(f"max_vertices must be 1 or more, not {max_vertices!r}.")
         reader = self._reader()
         levels = [reader.level(index) for index in reader.level_indices or [0]]
-        return level_within(levels, max_vertices, bbox).meta.index
+        filled = [level for level in levels if level.chunks] or levels[:1]
+        for level in filled:
+            if rows_fit(make_selection(level, bbox, polygon, near, where), max_vertices):
+                return level.meta.index
+        return filled[-1].meta.index
 
     def iter_chunks(
         self,
         *,
         level: int = 0,
         bbox: Corners | None = None,
+        polygon: PolygonLike | None = None,
+        near: Near | None = None,
+        where: str | None = None,
         attributes: Sequence[str] | None = None,
         object_ids: ObjectIds | None = None,
         groups: Groups | None = None,
     ) -> Iterator[Points]:
-        """Yield what `read_points` returns, a chunk at a time, reading a few chunks ahead."""
+        """Yield what `read_points` returns, a chunk at a time, reading a few chunks ahead.
+
+        A chunk of more than about two million vertices comes in several parts.
+        """
         opened = self._reader().level(level)
-        selection = narrow(opened, bbox, object_ids, groups, False)
-        query = make_query(opened, attributes=attributes, fragment_attributes=True, **selection)
+        selection = select(opened, bbox, polygon, near, where, object_ids, groups)
+        query = make_query(selection, attributes, fragment_attributes=True, piece_rows=_CHUNK_ROWS)
         table = ObjectTable(opened)
-        return (Points(**common_fields(opened, found, table)) for found in iter_vertices(query))
+        return (Points(**common_fields(opened, found, table)) for found in iter_by_chunk(query))
 
     def to_dask(
         self,
         *,
         level: int = 0,
         bbox: Corners | None = None,
+        polygon: PolygonLike | None = None,
+        near: Near | None = None,
+        where: str | None = None,
         attributes: Sequence[str] | None = None,
         object_ids: ObjectIds | None = None,
         groups: Groups | None = None,
@@ -123,8 +162,8 @@ class Store:
         from zvnumba.export.frame import lazy_frame
 
         opened = self._reader().level(level)
-        selection = narrow(opened, bbox, object_ids, groups, False)
-        return lazy_frame(make_query(opened, attributes=attributes, **selection))
+        selection = select(opened, bbox, polygon, near, where, object_ids, groups)
+        return lazy_frame(make_query(selection, attributes))
 
     def __repr__(self) -> str:
         return f"zvnumba.Store {as_text(summarize(self._reader(), sizes=False))}"

@@ -3,14 +3,17 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
-
-from numpy.typing import ArrayLike
 
 from zvnumba.api.handle import StoreLike, open_reader
 from zvnumba.errors import OptionError
 from zvnumba.export.output import new_file
 from zvnumba.preview.picture import draw
+from zvnumba.query.boxes import Corners
+from zvnumba.query.geojson import PolygonLike
+from zvnumba.query.regions import Near
+from zvnumba.query.selection import make_selection
 
 _SIZES = range(100, 4001)
 
@@ -31,7 +34,10 @@ def preview(
     path: str | os.PathLike[str],
     *,
     level: int | None = None,
-    bbox: tuple[ArrayLike, ArrayLike] | None = None,
+    bbox: Corners | None = None,
+    polygon: PolygonLike | None = None,
+    near: Near | None = None,
+    where: str | None = None,
     color: str = "auto",
     view: str = "auto",
     size: int = 1200,
@@ -42,8 +48,9 @@ def preview(
     """Write a shaded picture of a store, with a legend and a scale bar.
 
     Args:
-        level: Default: the finest level that is quick to draw, given `bbox`.
+        level: Default: the finest level that is quick to draw, given the selection.
         bbox: `(lo, hi)`, the half-open box to draw.
+        polygon, near, where: Choose vertices, as in `read_points`.
         color: `color`, `height`, `class`, `object`, `direction`, `plain` or an attribute's name.
         view: `top`, `front`, `side` or `oblique`.
         size: The longer side of the drawing in pixels, without captions and legend.
@@ -56,9 +63,16 @@ def preview(
     if sheet and level is not None:
         raise OptionError("--sheet draws every level, so it does not go with --level.")
     reader = open_reader(store, storage_options)
+    selection_of = partial(make_selection, bbox=bbox, polygon=polygon, near=near, where=where)
     with new_file(path, overwrite, storage_options) as temporary:
         picture = draw(
-            reader, level=level, bbox=bbox, color=color, view=view, size=size, sheet=sheet
+            reader,
+            level=level,
+            selection_of=selection_of,
+            color=color,
+            view=view,
+            size=size,
+            sheet=sheet,
         )
         picture.image.save(temporary, "PNG")
     return PreviewResult(

@@ -1,6 +1,6 @@
-"""Read any geometry from a store, by level, box, objects and groups.
+"""Read any geometry from a store, by level, place, value, objects and groups.
 
-One rule serves every geometry: a box keeps the vertices inside it and the links among them.
+One rule serves every geometry: a selection keeps some vertices, and the links among them.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,12 +12,15 @@ from zvnumba.api.handle import StoreLike, open_reader
 from zvnumba.api.results import Graph, Lines, Mesh, Points, Polylines, Skeleton, common_fields
 from zvnumba.errors import OptionError, StoreError
 from zvnumba.format.schema import PATH_GEOMETRIES
+from zvnumba.query.boxes import Corners
+from zvnumba.query.geojson import PolygonLike
 from zvnumba.query.linked import read_linked
 from zvnumba.query.objects import Groups, ObjectTable
 from zvnumba.query.own_ids import ObjectIds
 from zvnumba.query.paths import read_paths
-from zvnumba.query.points import narrow, read_vertices
-from zvnumba.query.selection import Corners
+from zvnumba.query.points import read_vertices, select
+from zvnumba.query.regions import Near
+from zvnumba.query.selection import Selection
 from zvnumba.query.text import decode_all
 from zvnumba.store.read.reader import LevelReader
 
@@ -34,6 +37,9 @@ def read_points(
     *,
     level: int = 0,
     bbox: Corners | None = None,
+    polygon: PolygonLike | None = None,
+    near: Near | None = None,
+    where: str | None = None,
     attributes: Sequence[str] | None = None,
     object_ids: ObjectIds | None = None,
     groups: Groups | None = None,
@@ -46,15 +52,19 @@ def read_points(
         store: A path, a URL, a zarr store or an open `Store`.
         level: 0 is the full resolution.
         bbox: `(lo, hi)`; keeps the vertices with `lo <= p < hi` on every axis.
+        polygon: Keeps the vertices over it. Corners, a GeoJSON geometry or file, or anything with
+            `__geo_interface__`, in the store's x and y.
+        near: `(point, radius)`; keeps the vertices at most that far from the point.
+        where: Keeps the vertices that meet a condition such as `"intensity > 900 and z < 50"`.
         attributes: The vertex attributes to read. Default: all.
         object_ids: Keeps these objects: by id, by name, or as `{object attribute: values}`.
         groups: Keeps the objects of these groups too, given by number or by name.
-        whole: Returns all of each object that has a vertex in `bbox`.
+        whole: Returns all of each object that has a selected vertex.
         storage_options: Settings for a remote store.
     """
     opened = open_reader(store, storage_options).level(level)
-    selection = narrow(opened, bbox, object_ids, groups, whole)
-    found = read_vertices(opened, attributes=attributes, fragment_attributes=True, **selection)
+    selection = select(opened, bbox, polygon, near, where, object_ids, groups, whole)
+    found = read_vertices(selection, attributes, fragment_attributes=True)
     return Points(**common_fields(opened, found, ObjectTable(opened)))
 
 
@@ -63,6 +73,9 @@ def read_lines(
     *,
     level: int = 0,
     bbox: Corners | None = None,
+    polygon: PolygonLike | None = None,
+    near: Near | None = None,
+    where: str | None = None,
     attributes: Sequence[str] | None = None,
     object_ids: ObjectIds | None = None,
     groups: Groups | None = None,
@@ -74,8 +87,8 @@ def read_lines(
     The options are those of `read_points`.
     """
     opened = _open(store, storage_options, level, "lines", ("line",))
-    selection = narrow(opened, bbox, object_ids, groups, whole)
-    found = read_paths(opened, attributes=attributes, fragment_attributes=True, **selection)
+    selection = select(opened, bbox, polygon, near, where, object_ids, groups, whole)
+    found = read_paths(selection, attributes, fragment_attributes=True)
     return Lines(**common_fields(opened, found, ObjectTable(opened)))
 
 
@@ -84,6 +97,9 @@ def read_polylines(
     *,
     level: int = 0,
     bbox: Corners | None = None,
+    polygon: PolygonLike | None = None,
+    near: Near | None = None,
+    where: str | None = None,
     attributes: Sequence[str] | None = None,
     object_ids: ObjectIds | None = None,
     groups: Groups | None = None,
@@ -96,8 +112,8 @@ def read_polylines(
     The options are those of `read_points`.
     """
     opened = _open(store, storage_options, level, "polylines", PATH_GEOMETRIES)
-    selection = narrow(opened, bbox, object_ids, groups, whole)
-    found = read_paths(opened, attributes=attributes, fragment_attributes=True, **selection)
+    selection = select(opened, bbox, polygon, near, where, object_ids, groups, whole)
+    found = read_paths(selection, attributes, fragment_attributes=True)
     return Polylines(offsets=found.offsets, **common_fields(opened, found, ObjectTable(opened)))
 
 
@@ -106,6 +122,9 @@ def read_graph(
     *,
     level: int = 0,
     bbox: Corners | None = None,
+    polygon: PolygonLike | None = None,
+    near: Near | None = None,
+    where: str | None = None,
     attributes: Sequence[str] | None = None,
     object_ids: ObjectIds | None = None,
     groups: Groups | None = None,
@@ -117,7 +136,8 @@ def read_graph(
     The options are those of `read_points`.
     """
     opened = _open(store, storage_options, level, "graph", ("graph", "skeleton"))
-    edges, fields = _linked(opened, attributes, narrow(opened, bbox, object_ids, groups, whole))
+    selection = select(opened, bbox, polygon, near, where, object_ids, groups, whole)
+    edges, fields = _linked(selection, attributes)
     return Graph(edges=edges, **fields)
 
 
@@ -126,6 +146,9 @@ def read_skeleton(
     *,
     level: int = 0,
     bbox: Corners | None = None,
+    polygon: PolygonLike | None = None,
+    near: Near | None = None,
+    where: str | None = None,
     attributes: Sequence[str] | None = None,
     object_ids: ObjectIds | None = None,
     groups: Groups | None = None,
@@ -137,7 +160,8 @@ def read_skeleton(
     The options are those of `read_points`.
     """
     opened = _open(store, storage_options, level, "skeleton", ("skeleton",))
-    edges, fields = _linked(opened, attributes, narrow(opened, bbox, object_ids, groups, whole))
+    selection = select(opened, bbox, polygon, near, where, object_ids, groups, whole)
+    edges, fields = _linked(selection, attributes)
     parents = np.full(len(fields["positions"]), -1)
     parents[edges[:, 0]] = edges[:, 1]
     if (parents[edges[:, 0]] != edges[:, 1]).any():
@@ -152,6 +176,9 @@ def read_mesh(
     *,
     level: int = 0,
     bbox: Corners | None = None,
+    polygon: PolygonLike | None = None,
+    near: Near | None = None,
+    where: str | None = None,
     attributes: Sequence[str] | None = None,
     object_ids: ObjectIds | None = None,
     groups: Groups | None = None,
@@ -163,7 +190,8 @@ def read_mesh(
     The options are those of `read_points`.
     """
     opened = _open(store, storage_options, level, "mesh", ("mesh",))
-    faces, fields = _linked(opened, attributes, narrow(opened, bbox, object_ids, groups, whole))
+    selection = select(opened, bbox, polygon, near, where, object_ids, groups, whole)
+    faces, fields = _linked(selection, attributes)
     return Mesh(faces=faces, **fields)
 
 
@@ -185,9 +213,9 @@ def _open(
 
 
 def _linked(
-    level: LevelReader, attributes: Sequence[str] | None, selection: Mapping[str, Any]
+    selection: Selection, attributes: Sequence[str] | None
 ) -> tuple[np.ndarray, dict[str, Any]]:
-    found = read_linked(level, attributes=attributes, fragment_attributes=True, **selection)
+    level, found = selection.level, read_linked(selection, attributes, fragment_attributes=True)
     link_attributes = decode_all(list(found.links.columns.values()), found.links.attributes)
     fields = common_fields(level, found.vertices, ObjectTable(level))
     return found.links.rows, fields | {"link_attributes": link_attributes}

@@ -26,6 +26,7 @@ COMMANDS = {
     "migrate": migrate.command,
 }
 _NUMBERS = re.compile(r"[-+]?(\d|\.\d|inf)[-+\d.,einf]*", re.IGNORECASE)
+_LISTS = ("--bbox", "--polygon", "--near")
 _BARE = ("--shard", "--draco")
 _FAILED, _WRONG_USAGE, _INTERRUPTED = 1, 2, 130
 
@@ -45,15 +46,17 @@ def app() -> None:
     """Write, coarsen, read and validate Zarr Vectors stores."""
 
 
-def _join_box(arguments: list[str]) -> list[str]:
+def _join_numbers(arguments: list[str]) -> list[str]:
     """Fold `--bbox 1 -2 3 4` into one argument: the parser has no options of open length."""
-    if "--bbox" not in arguments:
-        return arguments
-    start = stop = arguments.index("--bbox") + 1
-    while stop < len(arguments) and _NUMBERS.fullmatch(arguments[stop]):
-        stop += 1
-    joined = ",".join(arguments[start:stop])
-    return [*arguments[: start - 1], f"--bbox={joined}", *arguments[stop:]]
+    for name in _LISTS:
+        if name in arguments:
+            start = stop = arguments.index(name) + 1
+            while stop < len(arguments) and _NUMBERS.fullmatch(arguments[stop]):
+                stop += 1
+            if stop > start:
+                joined = ",".join(arguments[start:stop])
+                arguments = [*arguments[: start - 1], f"{name}={joined}", *arguments[stop:]]
+    return arguments
 
 
 def _close_bare(arguments: list[str]) -> list[str]:
@@ -66,7 +69,7 @@ def _close_bare(arguments: list[str]) -> list[str]:
 
 def main(arguments: list[str]) -> NoReturn:
     """Run a command. Exits with 0 when done, 1 when it failed, 2 on wrong usage."""
-    words = _close_bare(_join_box(arguments))
+    words = _close_bare(_join_numbers(arguments))
     try:
         sys.exit(app.main(words, "zvnumba", standalone_mode=False) or 0)
     except click.ClickException as error:

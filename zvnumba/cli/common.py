@@ -32,6 +32,22 @@ def _box(text: str) -> tuple[list[float], list[float]]:
     return values[: len(values) // 2], values[len(values) // 2 :]
 
 
+def _near(text: str) -> tuple[list[float], float]:
+    *point, radius = (float(part) for part in text.split(","))
+    return point, radius
+
+
+def _polygon(text: str) -> str | list[list[float]]:
+    """Parse corners; anything that is not numbers names a file."""
+    try:
+        values = [float(part) for part in text.replace(",", " ").split()]
+    except ValueError:
+        return text
+    if len(values) % 2:
+        raise ValueError(f"it takes an x and a y for each corner, not {len(values)} numbers.")
+    return [values[at : at + 2] for at in range(0, len(values), 2)]
+
+
 def _log_to_stderr(context: click.Context, _: click.Parameter, wanted: bool) -> None:
     if not wanted:
         return
@@ -57,6 +73,9 @@ workers = option("--workers", "N", "Threads to use. Default: all cores.", type=i
 scheduler = option("--scheduler", "ADDRESS", "Run on this dask.distributed scheduler.")
 attributes = option("--attributes", "A,B", "Attributes to keep, or none. Default: all.", type=names)
 bbox = option("--bbox", "LO... HI...", "Half-open box, corner by corner.", type=_box)
+polygon = option("--polygon", "FILE | X Y...", "A GeoJSON file, or corners.", type=_polygon)
+near = option("--near", "X Y [Z] RADIUS", "Only vertices this close to a point.", type=_near)
+where = option("--where", "CONDITION", 'Such as "classification in (2, 6) and z < 50".')
 
 
 def emit(as_json: bool, result: dict[str, Any], text: str) -> None:

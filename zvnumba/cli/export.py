@@ -28,10 +28,13 @@ def _ids(text: str) -> list[int] | list[str] | dict[str, list[str]]:
 @common.output("FILE", _TYPES)
 @common.option("--level", "N", "Default: 0, the full resolution.", type=int, default=0)
 @common.bbox
+@common.polygon
+@common.near
+@common.where
 @common.attributes
 @click.option("--objects", "object_ids", metavar="ID,ID", type=_ids, help=_OBJECTS)
 @common.option("--groups", "A,B", "Only these groups, by name or number.", type=common.names)
-@common.flag("--whole", "All of each object that has a vertex in the box.")
+@common.flag("--whole", "All of each object that has a selected vertex.")
 @common.flag("--plain-text", "In CSV, put no apostrophe before text that a spreadsheet would run.")
 @common.overwrite
 @common.verbose

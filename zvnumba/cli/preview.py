@@ -16,6 +16,9 @@ _COLORS = "color, height, class, object, direction, plain, or an attribute's nam
 @common.output("FILE.png", "The picture to write.")
 @common.option("--level", "N", "Default: the finest level that is quick to draw.", type=int)
 @common.bbox
+@common.polygon
+@common.near
+@common.where
 @common.option("--color", "BY", _COLORS, default="auto")
 @common.option("--view", "VIEW", "top, front, side or oblique.", default="auto")
 @common.option("--size", "PIXELS", "The drawing's longer side. Default: 1200.", default=1200)

@@ -1,45 +1,16 @@
 """A store's vertices as a table of scalar columns, named so that the table readers regroup them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from math import prod
 
 import numpy as np
 
 from zvnumba.export.request import ExportRequest
-from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES, Column, Schema
+from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES, Column
 from zvnumba.inputs.names import distinct, original_name
-from zvnumba.inputs.tables.columns import COLOR, RGB
 from zvnumba.inputs.tables.values import encode
 from zvnumba.model import Batch
-
-OBJECT_ID = "object_id"
-
-
-def channel_columns(column: Column, name: str, taken: Sequence[str] = ()) -> list[Column]:
-    """Return a scalar column for each channel: red, green and blue, or `name[0]`, `name[1]`, ..."""
-    if not column.shape:
-        return [replace(column, name=name)]
-    channels = [str(index) for index in range(column.width)]
-    given = column.channel_names or ()
-    generic = list(given) == [f"ch{index}" for index in channels]
-    if not generic and len(set(given)) == column.width > 1 and all(map(str.isidentifier, given)):
-        channels = list(given)
-    names = [f"{name}[{channel}]" for channel in channels]
-    if name == COLOR and column.width == 3 and not set(RGB) & set(taken):
-        names = list(RGB) if channels in (list(RGB), ["0", "1", "2"]) else names
-    return [replace(column, name=title, shape=(), channel_names=None) for title in names]
-
-
-def channels(values: np.ndarray) -> list[np.ndarray]:
-    return list(values.reshape(len(values), prod(values.shape[1:])).T)
-
-
-def axis_columns(schema: Schema, taken: Iterable[str]) -> list[str]:
-    """Return a column name for each axis; all get a prefix if one of them is `taken`."""
-    names = [axis.name for axis in schema.axes]
-    clash = {name.casefold() for name in names} & {name.casefold() for name in taken}
-    return [f"position_{name}" for name in names] if clash else names
+from zvnumba.query.fields import OBJECT_ID, axis_columns, channel_columns, channels
 
 
 class Flat:
@@ -63,7 +34,7 @@ class Flat:
                 column, stored = encode(name, values)
                 rest += channel_columns(column, name, [flat.name for flat in rest])
                 self._of_objects.append(stored)
-        self.axes = axis_columns(schema, (flat.name for flat in rest))
+        self.axes = axis_columns(schema.axes, (flat.name for flat in rest))
         if self.axes[0] != schema.axes[0].name:
             self.request.note(
                 f"An attribute has an axis's name, so positions are {', '.join(self.axes)}."

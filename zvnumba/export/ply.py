@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from zvnumba.errors import UnsupportedError
-from zvnumba.export.flat import Flat, absent, channel_columns, channels
+from zvnumba.export.flat import Flat, absent
 from zvnumba.export.request import ExportRequest
 from zvnumba.format.schema import LINKED_GEOMETRIES, Column
 from zvnumba.inputs.names import distinct
@@ -19,6 +19,7 @@ from zvnumba.inputs.ply.comments import comments_for, halves
 from zvnumba.inputs.ply.header import TYPES
 from zvnumba.inputs.tables.values import EXACT
 from zvnumba.model import Links
+from zvnumba.query.fields import channel_columns, channels
 
 _TYPE_NAMES = {np.dtype(code): name for name, code in TYPES.items()}
 _COUNT_DIGITS = 20

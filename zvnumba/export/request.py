@@ -13,8 +13,9 @@ from zvnumba.model import Batch, Objects
 from zvnumba.query.linked import Linked, read_linked
 from zvnumba.query.objects import ObjectTable
 from zvnumba.query.paths import Paths, iter_paths
-from zvnumba.query.points import iter_vertices, make_query
-from zvnumba.query.selection import Corners, choose_columns
+from zvnumba.query.pieces import make_query
+from zvnumba.query.points import iter_batches
+from zvnumba.query.selection import Selection, choose_columns
 from zvnumba.store.read.reader import LevelReader, StoreReader
 
 T = TypeVar("T")
@@ -25,16 +26,18 @@ class ExportRequest:
     """A selection from one level. Every way of reading it gives text as codes."""
 
     store: StoreReader
-    level: LevelReader
-    bbox: Corners | None
+    selection: Selection
     attributes: Sequence[str] | None
     path: Path
     """A temporary local path with the file's own name."""
     note: Callable[[str], None]
     """Tells the user of anything the file type cannot hold."""
-    object_ids: np.ndarray | None = None
     plain_text: bool = False
     """The file is for programs, not for a spreadsheet."""
+
+    @property
+    def level(self) -> LevelReader:
+        return self.selection.level
 
     @property
     def schema(self) -> Schema:
@@ -43,23 +46,16 @@ class ExportRequest:
         return replace(schema, columns=choose_columns(schema.columns, self.attributes))
 
     def batches(self) -> Iterator[Batch]:
-        """Yield the stored vertices chunk by chunk; no batch is empty."""
-        query = make_query(
-            self.level, bbox=self.bbox, attributes=self.attributes, object_ids=self.object_ids
-        )
-        return iter_vertices(query)
+        """Yield the vertices in stored order, in batches of bounded size; none is empty."""
+        return iter_batches(make_query(self.selection, self.attributes))
 
     def paths(self) -> Iterator[Paths]:
         """Yield lines, polylines or streamlines, a block of objects at a time."""
-        return iter_paths(
-            self.level, bbox=self.bbox, attributes=self.attributes, object_ids=self.object_ids
-        )
+        return iter_paths(self.selection, self.attributes)
 
     def linked(self) -> Linked:
         """Return a graph, skeleton or mesh. Link attributes have the input's names."""
-        found = read_linked(
-            self.level, bbox=self.bbox, attributes=self.attributes, object_ids=self.object_ids
-        )
+        found = read_linked(self.selection, self.attributes)
         columns = self._as_in_input(found.links.columns, "link")
         links = replace(
             found.links,

@@ -52,6 +52,16 @@ class FragmentIndex:
         kernels.gather_rows(self.is_range, self.starts, self.counts, self.listed, chosen, rows)
         return offsets, rows
 
+    def within(self, start: int, stop: int) -> "FragmentIndex":
+        """Return the same fragments with only their rows in `[start, stop)`."""
+        firsts = self.starts.clip(start, stop)
+        lasts = (self.starts + self.counts).clip(start, stop)
+        inside = (self.listed >= start) & (self.listed < stop)
+        kept_before, lists = offsets_of(inside), ~self.is_range
+        firsts[lists] = kept_before[self.starts[lists]]
+        lasts[lists] = kept_before[self.starts[lists] + self.counts[lists]]
+        return FragmentIndex(self.is_range, firsts, lasts - firsts, self.listed[inside])
+
     def tiles(self, rows: int) -> bool:
         """Say whether the fragments are ranges that cover `rows` rows once, in order."""
         offsets = offsets_of(self.counts)
@@ -59,13 +69,14 @@ class FragmentIndex:
         return bool(self.is_range.all() and placed.all() and offsets[-1] == rows)
 
 
-def _table_start(count: int) -> int:
+def table_start(count: int) -> int:
+    """Return the byte at which the (start, count) pairs of the ranges begin."""
     return HEADER.size + 8 * -(-count // 64)
 
 
 def ranges_size(count: int) -> int:
     """Return the bytes that `encode_ranges` needs for `count` fragments."""
-    return _table_start(count) + 16 * count + 4 if count else HEADER.size
+    return table_start(count) + 16 * count + 4 if count else HEADER.size
 
 
 def encode_ranges(starts: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -77,12 +88,12 @@ def encode_ranges(starts: np.ndarray, out: np.ndarray | None = None) -> np.ndarr
         raise ValueError(f"{count} fragments need {size} bytes, not {len(out)}")
     HEADER.pack_into(out.data, 0, MAGIC, VERSION, 0, count, count)
     if count:
-        bitmap = out[HEADER.size : _table_start(count)]
+        bitmap = out[HEADER.size : table_start(count)]
         bitmap[: count // 8] = 0xFF
         bitmap[count // 8 :] = 0
         if count % 8:
             bitmap[count // 8] = (1 << count % 8) - 1
-        kernels.fill_tiling(plain(starts), out[_table_start(count) : -4].view(np.int64))
+        kernels.fill_tiling(plain(starts), out[table_start(count) : -4].view(np.int64))
         out[-4:] = 0
     return out
 
@@ -93,7 +104,7 @@ def encode(index: FragmentIndex) -> np.ndarray:
     header = as_bytes(HEADER.pack(MAGIC, VERSION, 0, len(index), int(is_range.sum())))
     if not len(index):
         return header.copy()
-    bitmap = np.zeros(_table_start(len(index)) - HEADER.size, np.uint8)
+    bitmap = np.zeros(table_start(len(index)) - HEADER.size, np.uint8)
     bitmap[: -(-len(index) // 8)] = np.packbits(is_range, bitorder="little")
     table = np.stack([index.starts[is_range], index.counts[is_range]], axis=1)
     offsets, rows = index.gather(np.flatnonzero(~is_range))
@@ -125,7 +136,7 @@ def decode(payload: bytes | np.ndarray, rows: int | None = None) -> FragmentInde
     """
     data = as_bytes(payload)
     total, ranges = _header(data)
-    table_at = _table_start(total)
+    table_at = table_start(total)
     offsets_at = table_at + 16 * ranges
     listed_at = offsets_at + 4 * (total - ranges + 1) if total else HEADER.size
     if ranges > total or listed_at > len(data):

@@ -9,16 +9,19 @@ import numpy as np
 from zvnumba.format.manifests import BLOCK
 from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES
 from zvnumba.model import Batch
+from zvnumba.query.boxes import chunk_corners
+from zvnumba.query.counting import rows_in_touched_chunks
 from zvnumba.query.linked import read_linked
 from zvnumba.query.paths import read_paths
-from zvnumba.query.points import fill, make_query, objects_in_box, pick
+from zvnumba.query.picks import pick
+from zvnumba.query.pieces import Piece, in_batches, iter_pieces, make_query
+from zvnumba.query.points import allocate, join, selected_objects
 from zvnumba.query.prefetch import ahead
-from zvnumba.query.selection import Corners, chunk_corners, chunks_in_box, make_box
-from zvnumba.store.read.reader import LevelReader
+from zvnumba.query.selection import Selection
 
 MOST_DRAWN = 3_000_000
 """About the most vertices in a panel."""
-_MOST_DECODED = 40_000_000
+MOST_DECODED = 40_000_000
 """About the most vertices that are decoded for a panel."""
 MOST_FOLLOWED = 20_000_000
 """The most vertices among which a share of the paths is followed."""
@@ -42,22 +45,21 @@ class Scene:
     """The low and high corners of chunks that were not read."""
 
 
-def load(level: LevelReader, bbox: Corners | None, names: Sequence[str], objects: bool) -> Scene:
-    """Read the attributes `names`, and object ids if `objects`, from the box."""
-    touched = np.flatnonzero(chunks_in_box(level, make_box(level, bbox))[0])
-    expected = level.meta.vertex_count * len(touched) / max(len(level.chunks), 1)
+def load(selection: Selection, names: Sequence[str], objects: bool) -> Scene:
+    """Read the attributes `names` of a selection, and object ids if `objects`."""
+    level, expected = selection.level, rows_in_touched_chunks(selection)
     geometry = level.schema.geometry
     if geometry == "point_cloud":
-        return _points(level, bbox, names, objects, touched, expected)
-    if len(touched) <= _MOST_CHUNKS:
+        return _points(selection, names, objects, expected)
+    if np.count_nonzero(selection.touched) <= _MOST_CHUNKS:
         if geometry in PATH_GEOMETRIES and level.schema.has_objects and expected <= MOST_FOLLOWED:
-            return _paths(level, bbox, names, expected)
+            return _paths(selection, names, expected)
         if geometry in LINKED_GEOMETRIES and expected <= MOST_DRAWN * 2:
-            found = read_linked(level, bbox=bbox, attributes=names)
+            found = read_linked(selection, names)
             links = found.links.rows if found.links.rows.shape[1] > 1 else None
             vertices = found.vertices
             return Scene(vertices.positions, vertices.attributes, vertices.object_ids, links)
-    scene = _points(level, bbox, names, objects, touched, expected)
+    scene = _points(selection, names, objects, expected)
     return replace(scene, notes=("too large to draw more than its vertices", *scene.notes))
 
 
@@ -74,27 +76,22 @@ def as_triangles(faces: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.concatenate(fan))
 
 
-def _points(
-    level: LevelReader,
-    bbox: Corners | None,
-    names: Sequence[str],
-    objects: bool,
-    touched: np.ndarray,
-    expected: float,
-) -> Scene:
-    read = spread(touched, min(_MOST_CHUNKS, ceil(len(touched) * _MOST_DECODED / max(expected, 1))))
-    query = make_query(level, bbox=bbox, attributes=names, owners=objects)
-    first_stride = 1
-    if bbox is None:
-        first_stride = max(ceil(min(expected, _MOST_DECODED) / MOST_DRAWN), 1)
+def _points(selection: Selection, names: Sequence[str], objects: bool, expected: float) -> Scene:
+    level, query = selection.level, make_query(selection, names, owners=objects)
+    touched = query.slots
+    read = spread(touched, min(_MOST_CHUNKS, ceil(len(touched) * MOST_DECODED / max(expected, 1))))
+    first_stride = (
+        1 if selection.filters else max(ceil(min(expected, MOST_DECODED) / MOST_DRAWN), 1)
+    )
 
-    def some(slot: int) -> Batch:
-        return fill(query, pick(query, slot), first_stride)
+    def some(pieces: list[Piece]) -> Batch:
+        picks = pick(query, pieces)
+        return join(query, [each.narrowed(np.arange(0, len(each), first_stride)) for each in picks])
 
     # The stride doubles whenever the batches so far have grown too large.
-    parts: list[Batch] = [query.allocate(0)]
+    parts: list[Batch] = [allocate(query, 0)]
     stride = 1
-    for batch in ahead(level.backend, some, read.tolist()):
+    for batch in ahead(level.backend, some, in_batches(iter_pieces(replace(query, slots=read)))):
         parts.append(_every(batch, stride))
         if sum(len(part.positions) for part in parts) > 1.5 * MOST_DRAWN:
             parts, stride = [_every(part, 2) for part in parts], stride * 2
@@ -103,7 +100,7 @@ def _points(
     unread = None
     if len(read) < len(touched):
         notes.append(f"{len(read):,} of {len(touched):,} chunks read, the others grey")
-        low, high = chunk_corners(level, query.box)
+        low, high = chunk_corners(level, selection.reach)
         skipped = np.setdiff1d(touched, read)
         unread = low[skipped], high[skipped]
     ids = [part.object_ids for part in parts if part.object_ids is not None]
@@ -124,19 +121,18 @@ def _every(batch: Batch, stride: int) -> Batch:
     return Batch(batch.positions[::stride].copy(), attributes, ids)
 
 
-def _paths(
-    level: LevelReader, bbox: Corners | None, names: Sequence[str], expected: float
-) -> Scene:
-    ids = level.object_ids() if bbox is None else objects_in_box(level, bbox)
+def _paths(selection: Selection, names: Sequence[str], expected: float) -> Scene:
+    level = selection.level
+    ids = selected_objects(selection) if selection.filters else level.object_ids()
     blocks = np.arange(len(ids)) // BLOCK
     near = ids[np.isin(blocks, spread(np.arange(ceil(len(ids) / BLOCK)), _MOST_INDEX_BLOCKS))]
     # How long paths are is known only where they share no vertices and all of them are drawn.
-    known = level.schema.geometry == "line" or (level.meta.index == 0 and bbox is None)
+    known = level.schema.geometry == "line" or (level.meta.index == 0 and not selection.filters)
     most = _MOST_PATHS_OF_KNOWN_LENGTH if known else _MOST_PATHS
-    if bbox is None:
+    if not selection.filters:
         most = min(most, ceil(len(ids) * _MOST_PATH_VERTICES / max(expected, 1)))
     chosen = spread(near, most)
-    found = read_paths(level, bbox=bbox, attributes=names, object_ids=chosen)
+    found = read_paths(replace(selection, object_ids=chosen), names)
     continues = np.ones(len(found.positions), bool)
     continues[found.offsets[1:] - 1] = False
     starts = np.flatnonzero(continues)

@@ -1,16 +1,19 @@
 """Read graphs, skeletons and meshes: the chosen vertices, and the links that lie among them."""
 
+import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from zvnumba.errors import StoreError, UnsupportedError
 from zvnumba.format.ragged import offsets_of
 from zvnumba.model import Links
-from zvnumba.query.points import Pick, Vertices, join, make_query, pick_all
+from zvnumba.query.picks import Pick
+from zvnumba.query.pieces import make_query
+from zvnumba.query.points import Vertices, join_on_threads, pick_all
 from zvnumba.query.prefetch import gather
+from zvnumba.query.selection import Selection
 from zvnumba.store.read.reader import LevelReader
 from zvnumba.store.read.references import ChunkSlots
 
@@ -23,16 +26,19 @@ class Linked:
     links: Links
 
 
-def read_linked(level: LevelReader, **selection: Any) -> Linked:
-    """Return a selection, given as to `make_query`, and the links whose every end is in it."""
-    query = make_query(level, **selection)
-    picks = pick_all(query)
-    links = links_among(level, picks)
-    return Linked(join(query, picks, threads=True), links)
+def read_linked(
+    selection: Selection, attributes: Sequence[str] | None, *, fragment_attributes: bool = False
+) -> Linked:
+    """Return the selected vertices, and the links whose every end is among them."""
+    query = make_query(selection, attributes, fragment_attributes=fragment_attributes)
+    # Links are filed by chunk, so no chunk is cut into pieces.
+    picks = pick_all(replace(query, piece_rows=sys.maxsize))
+    links = links_among(selection.level, picks)
+    return Linked(join_on_threads(query, picks), links)
 
 
 def links_among(level: LevelReader, picks: Sequence[Pick]) -> Links:
-    """Return the links among picked vertices, which are numbered end to end."""
+    """Return the links among picked vertices, numbered end to end. A chunk has one pick at most."""
     family = level.link_family()
     if family is None:  # The coarse levels of other writers have lost their links.
         return Links(np.empty((0, 3 if level.schema.geometry == "mesh" else 2), np.int64))
@@ -42,7 +48,7 @@ def links_among(level: LevelReader, picks: Sequence[Pick]) -> Links:
             "read_points returns its vertices."
         )
     # Vertices are first numbered as if the picked chunks were read whole.
-    totals = offsets_of([found.total for found in picks])
+    totals = offsets_of([found.cell.count for found in picks])
     firsts, sizes = np.full(len(level.chunks), -1), np.full(len(level.chunks), 2**62)
     firsts[[found.slot for found in picks]] = totals[:-1]
     sizes[[found.slot for found in picks]] = np.diff(totals)
@@ -81,12 +87,10 @@ def links_among(level: LevelReader, picks: Sequence[Pick]) -> Links:
 
 def _renumbering(picks: Sequence[Pick], totals: np.ndarray) -> np.ndarray | None:
     """Return each vertex's number among the picked, or -1; None if all are picked."""
-    if all(len(found) == found.total for found in picks):
+    if all(len(found) == found.cell.count for found in picks):
         return None
     numbers, start = np.full(totals[-1], -1), 0
     for found, first in zip(picks, totals, strict=False):
-        own = numbers[first : first + found.total]
-        rows = slice(None) if found.rows is None else found.rows
-        own[rows] = np.arange(start, start + len(found))
+        numbers[first + found.rows.numbers()] = np.arange(start, start + len(found))
         start += len(found)
     return numbers

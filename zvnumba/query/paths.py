@@ -13,10 +13,12 @@ from zvkernels.boxes import spread_runs
 from zvnumba.errors import StoreError
 from zvnumba.format.ragged import as_bytes, offsets_of, spans
 from zvnumba.query.objects import find_references
-from zvnumba.query.points import Pick, Query, fill, fragment_rows, is_every_row, rows_within
+from zvnumba.query.picks import Pick, apply_filter, fragment_rows, is_every_row, whole_chunk
+from zvnumba.query.pieces import Query
+from zvnumba.query.points import allocate, join
 from zvnumba.query.prefetch import gather
-from zvnumba.query.rows import CellRows
-from zvnumba.query.selection import Corners, choose_columns, chunks_in_box, make_box
+from zvnumba.query.row_sets import RowSet
+from zvnumba.query.selection import Selection, choose_columns
 from zvnumba.store.read.reader import LevelReader
 from zvnumba.store.read.references import References
 
@@ -37,9 +39,9 @@ class Paths:
 
 @dataclass(frozen=True)
 class _Runs:
-    """A chunk's part: its references `own` have `counts` rows, of which the box leaves `kept`.
+    """A chunk's part: its references `own` have `counts` rows, of which the filter leaves `kept`.
 
-    If the box cuts any, `steps` has each remaining row's place within its fragment.
+    If the filter cuts any, `steps` has each remaining row's place within its fragment.
     """
 
     pick: Pick
@@ -50,29 +52,18 @@ class _Runs:
 
 
 def read_paths(
-    level: LevelReader,
-    *,
-    bbox: Corners | None = None,
-    attributes: Sequence[str] | None = None,
-    object_ids: np.ndarray | None = None,
-    fragment_attributes: bool = False,
+    selection: Selection, attributes: Sequence[str] | None, *, fragment_attributes: bool = False
 ) -> Paths:
-    """Return paths by ascending id. A box cuts them into runs; a line it cuts is left out."""
-    query = _query(level, bbox, attributes, fragment_attributes)
-    return _read(query, object_ids)
+    """Return paths by ascending id. A filter cuts them into runs; a line it cuts is left out."""
+    return _read(_query(selection, attributes, fragment_attributes), selection.object_ids)
 
 
 def iter_paths(
-    level: LevelReader,
-    *,
-    bbox: Corners | None = None,
-    attributes: Sequence[str] | None = None,
-    object_ids: np.ndarray | None = None,
-    vertices: int = _BLOCK_VERTICES,
+    selection: Selection, attributes: Sequence[str] | None, *, vertices: int = _BLOCK_VERTICES
 ) -> Iterator[Paths]:
     """Yield what `read_paths` returns in blocks of about `vertices`; none is empty."""
-    query = _query(level, bbox, attributes, False)
-    ids = level.object_ids() if object_ids is None else object_ids
+    level, query = selection.level, _query(selection, attributes, False)
+    ids = level.object_ids() if selection.object_ids is None else selection.object_ids
     # Paths that share vertices are longer than the level's count suggests, so start small.
     most = min(len(level.object_ids()) * vertices // max(level.meta.vertex_count, 1), vertices // 4)
     start, size = 0, max(min(most, _FIRST_BLOCK) if level.meta.index else most, 1)
@@ -84,35 +75,31 @@ def iter_paths(
             yield paths
 
 
-def _query(
-    level: LevelReader, bbox: Corners | None, attributes: Sequence[str] | None, of_fragments: bool
-) -> Query:
+def _query(selection: Selection, attributes: Sequence[str] | None, of_fragments: bool) -> Query:
+    level = selection.level
     if not level.schema.has_objects and level.chunks:
         raise StoreError(
             f"Level {level.meta.index} of {level.backend.url} has no object index, "
             "so its paths cannot be followed; read_points returns its vertices."
         )
-    box, columns = make_box(level, bbox), choose_columns(level.schema.columns, attributes)
-    touched, inside = chunks_in_box(level, box)
-    fragment_columns = tuple(level.fragment_columns) if of_fragments else ()
-    return Query(level, box, columns, fragment_columns, np.flatnonzero(touched), inside)
+    columns = choose_columns(level.schema.columns, attributes)
+    fragment_columns = level.fragment_columns if of_fragments else ()
+    return Query(selection, columns, fragment_columns, np.flatnonzero(selection.touched))
 
 
 def _read(query: Query, ids: np.ndarray | None) -> Paths:
     level = query.level
-    wanted = np.zeros(len(level.chunks), bool)
-    wanted[query.slots] = True
-    references = find_references(level, ids, wanted)
+    references = find_references(level, ids, query.selection.touched)
     ids = references.ids
     parts = gather(level.backend, lambda slot: _runs(query, references, slot), references.by_slot)
     counts, kept = np.zeros((2, len(references.slots)), np.int64)
     for part in parts:
         counts[part.own], kept[part.own] = part.counts, part.kept
     starts = offsets_of(kept)
-    out = query.allocate(int(starts[-1]))
+    out = allocate(query, int(starts[-1]))
 
     def place(part: _Runs) -> None:
-        batch, at = fill(query, part.pick), starts[part.own]
+        batch, at = join(query, [part.pick]), starts[part.own]
         pairs = [(batch.positions, out.positions)]
         pairs += [(values, out.attributes[name]) for name, values in batch.attributes.items()]
         pairs += [(v, out.fragment_attributes[n]) for n, v in batch.fragment_attributes.items()]
@@ -132,21 +119,19 @@ def _read(query: Query, ids: np.ndarray | None) -> Paths:
 
 
 def _runs(query: Query, references: References, slot: int) -> _Runs:
-    own, cell = references.by_slot[slot], CellRows(query.level, slot)
+    own, found = references.by_slot[slot], whole_chunk(query.level, slot)
     chosen = references.fragments[own]
-    counts, rows = fragment_rows(query.level, slot, cell.count, chosen)
-    fragments = np.repeat(chosen, counts) if query.fragment_columns else None
-    if query.box is None or query.inside[slot]:
-        found = Pick(
-            slot, cell.count, None if is_every_row(rows, cell.count) else rows, cell, fragments
-        )
+    counts, rows = fragment_rows(query.level, found, chosen)
+    if not is_every_row(rows, found.cell.count):
+        found = replace(found, rows=RowSet.of(rows))
+    if query.fragment_columns:
+        found = replace(found, fragments=np.repeat(chosen, counts))
+    (found,) = apply_filter(replace(query, references=references), [found])
+    if found.passed is None:
         return _Runs(found, own, counts, counts)
-    inside, positions = rows_within(query, cell, rows)
     offsets = offsets_of(counts)
-    kept = np.diff(np.searchsorted(inside, offsets))
-    fragments = None if fragments is None else fragments[inside]
-    found = Pick(slot, cell.count, rows[inside], positions, fragments)
-    return _Runs(found, own, counts, kept, inside - np.repeat(offsets[:-1], kept))
+    kept = np.diff(np.searchsorted(found.passed, offsets))
+    return _Runs(found, own, counts, kept, found.passed - np.repeat(offsets[:-1], kept))
 
 
 def _byte_rows(values: np.ndarray) -> np.ndarray:

@@ -1,33 +1,30 @@
-"""Read vertices in stored order: choose chunks, pick rows in each, then fill the result.
+"""Read vertices in stored order: cut the query into pieces, pick rows in each, fill the result.
 
 Rows are picked before anything is allocated, so that cells are decoded straight into the result.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from zvnumba.errors import OptionError, StoreError
 from zvnumba.format.arrays import absent_value
-from zvnumba.format.fields import located
 from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import Column
 from zvnumba.model import Batch
-from zvnumba.query.bins import row_span
-from zvnumba.query.objects import (
-    Groups,
-    chosen_ids,
-    distinct_ids,
-    find_references,
-)
+from zvnumba.query.boxes import Corners
+from zvnumba.query.geojson import PolygonLike
+from zvnumba.query.objects import Groups, chosen_ids, distinct_ids
 from zvnumba.query.own_ids import ObjectIds
+from zvnumba.query.picks import OpenCells, Pick, apply_filter, fragment_rows, pick
+from zvnumba.query.pieces import Piece, Query, in_batches, iter_pieces, make_query
 from zvnumba.query.prefetch import ahead, gather
-from zvnumba.query.rows import CellRows
-from zvnumba.query.selection import Box, Corners, choose_columns, chunks_in_box, make_box
+from zvnumba.query.regions import Near
+from zvnumba.query.row_sets import RowSet
+from zvnumba.query.selection import Selection, make_selection
 from zvnumba.store.read.reader import LevelReader
-from zvnumba.store.read.references import References
 
 
 @dataclass(frozen=True)
@@ -36,163 +33,49 @@ class Vertices(Batch):
 
     fragment_attributes: dict[str, np.ndarray] = field(default_factory=dict)
 
-
-@dataclass(frozen=True, eq=False)
-class Query:
-    """What to read from the chunks `slots` of a level. `inside` marks chunks wholly in the box.
-
-    With `references` vertices get their object's id, and with `only_referenced` no others are read.
-    """
-
-    level: LevelReader
-    box: Box | None
-    columns: tuple[Column, ...]
-    fragment_columns: tuple[Column, ...]
-    slots: np.ndarray
-    inside: np.ndarray
-    references: References | None = None
-    only_referenced: bool = False
-
-    def within(self, slots: np.ndarray) -> "Query":
-        """Return the query for some of its chunks, small enough to send to a worker."""
-        references = None if self.references is None else self.references.within(slots)
-        return replace(self, slots=slots, references=references)
-
-    def allocate(self, count: int) -> Vertices:
-        def arrays(columns: Sequence[Column]) -> dict[str, np.ndarray]:
-            return {c.name: np.empty((count, *c.shape), c.dtype) for c in columns}
-
-        schema = self.level.schema
+    def part(self, start: int, stop: int) -> "Vertices":
+        """Return a view of some rows."""
         return Vertices(
-            np.empty((count, schema.ndim), schema.dtype),
-            arrays(self.columns),
-            None if self.references is None else np.empty(count, np.int64),
-            arrays(self.fragment_columns),
+            self.positions[start:stop],
+            {name: values[start:stop] for name, values in self.attributes.items()},
+            None if self.object_ids is None else self.object_ids[start:stop],
+            {name: values[start:stop] for name, values in self.fragment_attributes.items()},
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Pick:
-    """The `rows` (None: all) that a query takes from a chunk of `total` rows.
+def allocate(query: Query, count: int) -> Vertices:
+    """Return uninitialised arrays for `count` vertices of a query."""
 
-    `positions` are those of the rows if the box has needed them, or else their cell.
-    `fragments` and `object_ids` have an entry per row taken; -1 is none.
-    """
+    def arrays(columns: Sequence[Column]) -> dict[str, np.ndarray]:
+        return {c.name: np.empty((count, *c.shape), c.dtype) for c in columns}
 
-    slot: int
-    total: int
-    rows: np.ndarray | None
-    positions: np.ndarray | CellRows
-    fragments: np.ndarray | None = None
-    object_ids: np.ndarray | None = None
-
-    def __len__(self) -> int:
-        return self.total if self.rows is None else len(self.rows)
+    schema = query.level.schema
+    return Vertices(
+        np.empty((count, schema.ndim), schema.dtype),
+        arrays(query.columns),
+        None if query.references is None else np.empty(count, np.int64),
+        arrays(query.fragment_columns),
+    )
 
 
-def make_query(
-    level: LevelReader,
-    *,
-    bbox: Corners | None = None,
-    attributes: Sequence[str] | None = None,
-    object_ids: np.ndarray | None = None,
-    owners: bool = True,
-    fragment_attributes: bool = False,
-) -> Query:
-    """Check a selection and find its chunks. Without `owners`, vertices get no object ids."""
-    box, columns = make_box(level, bbox), choose_columns(level.schema.columns, attributes)
-    touched, inside = chunks_in_box(level, box)
-    slots, references = np.flatnonzero(touched), None
-    if object_ids is not None or (owners and level.schema.has_objects):
-        references = find_references(level, object_ids, touched)
-        in_chunks = references.by_slot
-        if object_ids is not None:
-            slots = np.fromiter(in_chunks, np.int64, len(in_chunks))
-    of_fragments = tuple(level.fragment_columns) if fragment_attributes else ()
-    restricted = object_ids is not None
-    return Query(level, box, columns, of_fragments, slots, inside, references, restricted)
-
-
-def fragment_rows(
-    level: LevelReader, slot: int, total: int, chosen: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the row counts of the `chosen` fragments of a chunk, and their rows end to end."""
-    with located(level.place(level.chunks[slot])):
-        offsets, rows = level.fragments(level.chunks[slot], total).gather(chosen)
-    return np.diff(offsets), rows
-
-
-def is_every_row(rows: np.ndarray, total: int) -> bool:
-    """Say whether `rows`, which lie below `total`, are all of those in order."""
-    return len(rows) == total and bool((rows[1:] > rows[:-1]).all())
-
-
-def pick(query: Query, slot: int) -> Pick:
-    """Find the rows of one chunk that the query takes, ascending and each once."""
-    level, references, box = query.level, query.references, query.box
-    cell = CellRows(level, slot)
-    rows = fragments = ids = None
-    if references is not None or query.fragment_columns:
-        own = None if references is None else references.by_slot.get(slot, np.empty(0, np.int64))
-        chosen = None if references is None else references.fragments[own]
-        counts, named = fragment_rows(level, slot, cell.count, chosen)
-        which = np.repeat(np.arange(len(counts)), counts)
-        if not is_every_row(named, cell.count):
-            # A row that several objects share goes to the lowest id, which is assigned last.
-            which, of_named = np.full(cell.count, -1), which
-            which[named[::-1]] = of_named[::-1]
-        if query.only_referenced:
-            rows = np.flatnonzero(which >= 0)
-            which = which[rows]
-        if query.fragment_columns:
-            fragments = which if chosen is None else np.append(chosen, -1)[which]
-        if references is not None:
-            ids = np.append(references.ids[references.owners[own]], -1)[which]
-    if box is None or query.inside[slot]:
-        return Pick(slot, cell.count, rows, cell, fragments, ids)
-    if rows is None:
-        start, stop = row_span(level, slot, box, cell.count)
-        positions = cell.view(start, stop)
-        kept = box.rows(positions, compiled=references is not None)
-        positions, rows = positions.take(kept, axis=0), kept + start
-        kept = rows
-    else:
-        kept, positions = rows_within(query, cell, rows)
-        rows = rows[kept]
-    fragments, ids = (None if values is None else values[kept] for values in (fragments, ids))
-    return Pick(slot, cell.count, rows, positions, fragments, ids)
-
-
-def rows_within(query: Query, cell: CellRows, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return which entries of `rows` lie in the query's box, and their positions."""
-    assert query.box is not None
-    positions = np.empty((len(rows), query.level.schema.ndim), query.level.schema.dtype)
-    cell.take_into(rows, positions)
-    kept = query.box.rows(positions, compiled=True)
-    return kept, positions.take(kept, axis=0)
-
-
-def _targets(query: Query, out: Vertices) -> list[tuple[str, Column | None, np.ndarray]]:
-    """Return the arrays of `out`, each with its kind and column, the widest of a kind first."""
-    columns = sorted(query.columns, key=lambda column: -column.row_bytes)
-    targets: list[tuple[str, Column | None, np.ndarray]] = [("positions", None, out.positions)]
-    targets += [("attribute", column, out.attributes[column.name]) for column in columns]
-    targets += [("fragment", c, out.fragment_attributes[c.name]) for c in query.fragment_columns]
-    return targets if out.object_ids is None else [*targets, ("ids", None, out.object_ids)]
-
-
-def _fill(level: LevelReader, found: Pick, kind: str, column: Column | None, out: Any) -> None:
-    if kind == "ids":
-        out[...] = found.object_ids
-    elif column is None and isinstance(found.positions, CellRows):
-        found.positions.take_into(found.rows, out)
-    elif column is None:
-        out[...] = found.positions
-    elif kind == "attribute":
-        CellRows(level, found.slot, column, found.total).take_into(found.rows, out)
-    else:
-        assert found.fragments is not None
-        out[...] = fragment_values(level, found.slot, column, found.fragments)
+def _fill(
+    query: Query, picks: Sequence[Pick], out: Vertices, columns: Sequence[Column], positions: bool
+) -> None:
+    """Fill the attributes `columns` of `out`; with `positions`, all that is no attribute too."""
+    cells, stop = OpenCells(query.level, picks, columns, positions), 0
+    for at, found in enumerate(picks):
+        start, stop = stop, stop + len(found)
+        for column in columns:
+            cells.attribute_into(at, column.name, out.attributes[column.name][start:stop])
+        if not positions:
+            continue
+        cells.positions_into(at, out.positions[start:stop])
+        if out.object_ids is not None:
+            out.object_ids[start:stop] = found.object_ids
+        for column in query.fragment_columns:
+            assert found.fragments is not None
+            values = fragment_values(query.level, found.slot, column, found.fragments)
+            out.fragment_attributes[column.name][start:stop] = values
 
 
 def fragment_values(
@@ -209,84 +92,101 @@ def fragment_values(
     return np.concatenate([values, np.full((1, *column.shape), absent, column.dtype)])[chosen]
 
 
-def fill(query: Query, found: Pick, stride: int = 1) -> Vertices:
-    """Return the picked vertices of one chunk, or every `stride`-th, in fresh arrays."""
-    if stride > 1:
-        rows = np.arange(0, found.total, stride) if found.rows is None else found.rows[::stride]
-        per_row = (found.positions, found.fragments, found.object_ids)
-        thinned: Any = (v[::stride] if isinstance(v, np.ndarray) else v for v in per_row)
-        found = Pick(found.slot, found.total, rows, *thinned)
-    return join(query, [found])
-
-
-def pick_all(query: Query) -> list[Pick]:
-    """Return the picks that hold a vertex, by ascending slot."""
-    picks = gather(query.level.backend, lambda slot: pick(query, slot), query.slots.tolist())
-    return [found for found in picks if len(found)]
-
-
-def join(query: Query, picks: Sequence[Pick], *, threads: bool = False) -> Vertices:
-    """Return the picked vertices end to end. With `threads`, each cell is a task of its own."""
-    starts = offsets_of([len(found) for found in picks]).tolist()
-    out = query.allocate(starts[-1])
-    tasks = (
-        (found, kind, column, values[start : start + len(found)])
-        for kind, column, values in _targets(query, out)
-        for found, start in zip(picks, starts, strict=False)
-        if len(found)
-    )
-    if threads:
-        gather(query.level.backend, lambda task: _fill(query.level, *task), tasks)
-    else:
-        for task in tasks:
-            _fill(query.level, *task)
+def join(query: Query, picks: Sequence[Pick]) -> Vertices:
+    """Return the picked vertices end to end, read on the calling thread."""
+    out, start = allocate(query, sum(map(len, picks))), 0
+    for batch in in_batches(picks):
+        stop = start + sum(map(len, batch))
+        _fill(query, batch, out.part(start, stop), query.columns, positions=True)
+        start = stop
     return out
 
 
-def read_vertices(level: LevelReader, **selection: Any) -> Vertices:
-    """Return a selection, given as to `make_query`, chunk after chunk."""
-    query = make_query(level, **selection)
-    return join(query, pick_all(query), threads=True)
+def join_on_threads(query: Query, picks: Sequence[Pick]) -> Vertices:
+    """Return what `join` does, with a task for each column of each batch, the widest first."""
+    batches = list(in_batches(picks))
+    starts = offsets_of([sum(map(len, batch)) for batch in batches]).tolist()
+    out = allocate(query, starts[-1])
+    parts = list(zip(batches, map(out.part, starts, starts[1:]), strict=True))
+    tasks = [partial(_fill, query, *part, (), positions=True) for part in parts]
+    for column in sorted(query.columns, key=lambda column: -column.row_bytes):
+        tasks += [partial(_fill, query, *part, [column], positions=False) for part in parts]
+    gather(query.level.backend, lambda task: task(), tasks)
+    return out
 
 
-def iter_vertices(query: Query) -> Iterator[Vertices]:
-    """Yield the vertices of one chunk at a time; no batch is empty."""
-    slots = query.slots.tolist()
-    batches = ahead(query.level.backend, lambda slot: fill(query, pick(query, slot)), slots)
-    return (batch for batch in batches if len(batch.positions))
+def iter_picks(query: Query) -> Iterator[list[Pick]]:
+    """Yield the picks of one batch after another, working a little ahead."""
+    return ahead(query.level.backend, partial(pick, query), in_batches(iter_pieces(query)))
 
 
-def objects_in_box(level: LevelReader, bbox: Corners, ids: np.ndarray | None = None) -> np.ndarray:
-    """Return the ascending ids, among `ids` if given, of the objects with a vertex in the box."""
-    query = make_query(level, bbox=bbox, attributes=(), object_ids=ids)
-    references = query.references
+def pick_all(query: Query) -> list[Pick]:
+    """Return the picks that hold a vertex, in stored order."""
+    return [found for picks in iter_picks(query) for found in picks]
+
+
+def read_vertices(
+    selection: Selection, attributes: Sequence[str] | None, *, fragment_attributes: bool = False
+) -> Vertices:
+    """Return a selection, chunk after chunk."""
+    query = make_query(selection, attributes, fragment_attributes=fragment_attributes)
+    return join_on_threads(query, pick_all(query))
+
+
+def _read_ahead(query: Query) -> Iterator[tuple[Vertices, list[int]]]:
+    """Yield the vertices of each batch, and how many of them each of its pieces has."""
+
+    def read(pieces: list[Piece]) -> tuple[Vertices, list[int]]:
+        picks = pick(query, pieces)
+        return join(query, picks), list(map(len, picks))
+
+    return ahead(query.level.backend, read, in_batches(iter_pieces(query)))
+
+
+def iter_batches(query: Query) -> Iterator[Vertices]:
+    """Yield a piece of a heavy chunk, a chunk or many light chunks at a time; none is empty."""
+    return (vertices for vertices, counts in _read_ahead(query) if counts)
+
+
+def iter_by_chunk(query: Query) -> Iterator[Vertices]:
+    """Yield a chunk, or a piece of a heavy one, at a time; none is empty."""
+    for vertices, counts in _read_ahead(query):
+        starts = offsets_of(counts).tolist()
+        yield from map(vertices.part, starts, starts[1:])
+
+
+def selected_objects(selection: Selection) -> np.ndarray:
+    """Return the ascending ids of the objects that have a selected vertex."""
+    query = make_query(selection, attributes=())
+    level, references = query.level, query.references
     assert references is not None
 
-    def present(slot: int) -> np.ndarray:
-        own, cell = references.by_slot[slot], CellRows(level, slot)
-        counts, rows = fragment_rows(level, slot, cell.count, references.fragments[own])
-        if query.inside[slot]:
-            return references.owners[own[counts > 0]]
-        return distinct_ids(
-            np.repeat(references.owners[own], counts)[rows_within(query, cell, rows)[0]]
-        )
+    def present(piece: Piece) -> np.ndarray:
+        own = references.by_slot.get(piece.slot, np.empty(0, np.int64))
+        counts, rows = fragment_rows(level, piece, references.fragments[own])
+        owners = np.repeat(references.owners[own], counts)
+        (found,) = apply_filter(query, [Pick(piece.slot, piece.cell, RowSet.of(rows))])
+        return distinct_ids(owners if found.passed is None else owners[found.passed])
 
-    found = gather(level.backend, present, references.by_slot)
+    found = ahead(level.backend, present, iter_pieces(query))
     return references.ids[np.unique(np.concatenate([np.empty(0, np.int64), *found]))]
 
 
-def narrow(
+def select(
     level: LevelReader,
-    bbox: Corners | None,
-    object_ids: ObjectIds | None,
-    groups: Groups | None,
-    whole: bool,
-) -> dict[str, Any]:
-    """Turn a user's selection into a `bbox` and `object_ids`, either of which may be None."""
-    make_box(level, bbox)
-    ids = chosen_ids(level, object_ids, groups)
+    bbox: Corners | None = None,
+    polygon: PolygonLike | None = None,
+    near: Near | None = None,
+    where: str | None = None,
+    object_ids: ObjectIds | None = None,
+    groups: Groups | None = None,
+    whole: bool = False,
+) -> Selection:
+    """Check the options of `read_points` that choose vertices, and find the objects they mean."""
+    selection = make_selection(level, bbox, polygon, near, where)
+    selection = replace(selection, object_ids=chosen_ids(level, object_ids, groups))
     if whole and not level.schema.has_objects:
         raise OptionError(f"{level.backend.url} has no objects to take whole.")
-    if whole and bbox is not None:
-        return {"bbox": None, "object_ids": objects_in_box(level, bbox, ids)}
-    return {"bbox": bbox, "object_ids": ids}
+    if whole and selection.filters:
+        return Selection(level, object_ids=selected_objects(selection))
+    return selection

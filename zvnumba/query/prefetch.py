@@ -14,6 +14,8 @@ R = TypeVar("R")
 
 _MOST_THREADS = 16
 _REMOTE_THREADS = 8
+_MOST_AHEAD = 6
+"""More results in waiting would only take memory: their consumer is one thread."""
 
 
 @cache
@@ -31,12 +33,12 @@ def _thread_count(backend: Backend) -> int:
 
 
 def ahead(backend: Backend, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """Yield `function(item)` in order, holding about one unread result per thread.
+    """Yield `function(item)` in order, holding a few unread results.
 
     `function` must not itself wait for `ahead` or `gather`.
     """
     threads = _thread_count(backend)
-    return _deliver(_pool(threads, os.getpid()), threads + 1, function, items)
+    return _deliver(_pool(threads, os.getpid()), min(threads, _MOST_AHEAD) + 1, function, items)
 
 
 def gather(backend: Backend, function: Callable[[T], R], items: Iterable[T]) -> list[R]:

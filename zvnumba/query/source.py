@@ -5,8 +5,9 @@ time, since their ids, and the order of a path, are known only from the manifest
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from hashlib import sha256
 from typing import Any
 
@@ -24,12 +25,16 @@ from zvnumba.model import Batch, Links, Objects
 from zvnumba.query.linked import links_among
 from zvnumba.query.objects import ObjectTable, find_references
 from zvnumba.query.paths import iter_paths
-from zvnumba.query.points import Pick, fragment_values, iter_vertices, make_query
+from zvnumba.query.picks import Pick, whole_chunk
+from zvnumba.query.pieces import Query, make_query
+from zvnumba.query.points import fragment_values, iter_batches, join
 from zvnumba.query.prefetch import gather
-from zvnumba.query.rows import CellRows
+from zvnumba.query.row_sets import RowSet
+from zvnumba.query.selection import Selection
 from zvnumba.query.summary import link_count
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.read.reader import LevelReader, StoreReader
+from zvnumba.store.read.rows import open_positions
 
 _BOOKKEEPING = 96
 """Bytes per vertex that following manifests takes, at worst."""
@@ -50,8 +55,9 @@ def open_source(backend: Backend, name: str, context: Context) -> Source:
     ends = (link_count(level) or level.meta.vertex_count) * (family.width if family else 0)
     check_fits(context, name, ends * _BYTES_PER_LINK_END)
     vertices = (_Staged if level.schema.has_objects else _InPlace)(level, name, context)
-    counts = enumerate(gather(backend, level.count, level.chunks))
-    links = links_among(level, [Pick(slot, count, None, np.empty(0)) for slot, count in counts])
+    links = links_among(
+        level, gather(backend, partial(whole_chunk, level), range(len(level.chunks)))
+    )
     return LinkedSource(vertices, geometry, _described(links))
 
 
@@ -107,24 +113,18 @@ class _Level(Source):
         return self.__dict__ | {"_of_fragments": {}}
 
     @abstractmethod
-    def _fill(self, part: int, start: int, out: Batch) -> None:
-        """Fill `out` with the rows of one part from its row `start` on."""
+    def _read_parts(self, parts: Sequence[tuple[int, int, int]]) -> Batch:
+        """Return the rows `[start, stop)` of each (part, start, stop), end to end."""
 
     def read(self, start: int, stop: int) -> Batch:
-        schema, count = self.schema, stop - start
-        positions = np.empty((count, schema.ndim), self._level.schema.dtype)
-        attributes = {c.name: np.empty((count, *c.shape), c.dtype) for c in schema.columns}
-        ids = np.empty(count, np.int64) if schema.has_objects else None
         starts = self._starts
-        for part in range(starts.searchsorted(start, "right") - 1, starts.searchsorted(stop)):
-            low, high = max(start, int(starts[part])), min(stop, int(starts[part + 1]))
-            rows = slice(low - start, high - start)
-            own = {name: values[rows] for name, values in attributes.items()}
-            piece = Batch(positions[rows], own, None if ids is None else ids[rows])
-            self._fill(part, low - int(starts[part]), piece)
-        if self._offset:
-            positions = positions + np.array(self._offset)
-        return Batch(positions, attributes, ids)
+        numbers = np.arange(starts.searchsorted(start, "right") - 1, starts.searchsorted(stop))
+        lows = np.maximum(start - starts[numbers], 0)
+        highs = np.minimum(stop, starts[numbers + 1]) - starts[numbers]
+        parts = zip(numbers.tolist(), lows.tolist(), highs.tolist(), strict=True)
+        batch = self._read_parts([part for part in parts if part[1] < part[2]])
+        positions = batch.positions + np.array(self._offset) if self._offset else batch.positions
+        return Batch(positions, batch.attributes, batch.object_ids)
 
     def fingerprint(self) -> str:
         return self._stamp
@@ -143,22 +143,20 @@ class _InPlace(_Level):
 
     def __init__(self, level: LevelReader, name: str, context: Context) -> None:
         super().__init__(level, name, context)
-        self._starts = offsets_of(gather(level.backend, level.count, level.chunks))
+        self._starts = offsets_of(level.counts(level.chunks))
         self.count = int(self._starts[-1])
 
-    def _fill(self, part: int, start: int, out: Batch) -> None:
-        positions = CellRows(self._level, part)
-        if positions.count != self._starts[part + 1] - self._starts[part]:
-            raise InputError(f"{self.name} changed while it was being read.")
-        positions.read_into(start, out.positions)
-        for column in self.schema.columns:
-            cell = CellRows(self._level, part, column, positions.count)
-            cell.read_into(start, out.attributes[column.name])
+    def _read_parts(self, parts: Sequence[tuple[int, int, int]]) -> Batch:
+        level, picks = self._level, []
+        cells = open_positions(level, [level.chunks[slot] for slot, _, _ in parts])
+        for (slot, start, stop), cell in zip(parts, cells, strict=True):
+            if cell.count != self._starts[slot + 1] - self._starts[slot]:
+                raise InputError(f"{self.name} changed while it was being read.")
+            picks.append(Pick(slot, cell, RowSet([(start, stop)])))
+        return join(Query(Selection(level), self.schema.columns, (), np.empty(0, np.int64)), picks)
 
     def breaks(self) -> np.ndarray | None:
-        level = self._level
-        by_range = level.backend.is_local and level.chunks and CellRows(level, 0).by_range
-        return None if by_range else np.unique(self._starts[:-1])
+        return None if self._level.by_range else np.unique(self._starts[:-1])
 
     def locate(self, row: int) -> str:
         part = int(self._starts.searchsorted(row, "right")) - 1
@@ -182,22 +180,30 @@ class _Staged(_Level):
         if level.schema.geometry in PATH_GEOMETRIES:
             row = sum(column.row_bytes for column in self.schema.columns) + 8 * self.schema.ndim
             vertices = max(min(memory // 4 // (2 * row + _BOOKKEEPING), _MOST_VERTICES), 1000)
-            for paths in iter_paths(level, attributes=names, vertices=vertices):
+            for paths in iter_paths(Selection(level), names, vertices=vertices):
                 ids = np.repeat(paths.object_ids, np.diff(paths.offsets))
                 yield Batch(paths.positions, paths.attributes, ids)
             return
-        for batch in iter_vertices(make_query(level, attributes=names)):
+        for batch in iter_batches(make_query(Selection(level), names)):
             if batch.object_ids is not None and batch.object_ids.min() < 0:
                 raise InputError(f"{self.name} has objects, and vertices that belong to none.")
             yield batch
 
-    def _fill(self, part: int, start: int, out: Batch) -> None:
+    def _read_parts(self, parts: Sequence[tuple[int, int, int]]) -> Batch:
+        schema, count = self.schema, sum(stop - start for _, start, stop in parts)
+        out = Batch(
+            np.empty((count, schema.ndim), self._level.schema.dtype),
+            {c.name: np.empty((count, *c.shape), c.dtype) for c in schema.columns},
+            np.empty(count, np.int64) if schema.has_objects else None,
+        )
         targets, at = _block(out), 0
-        for block in self._parts[part].read(start, start + len(out.positions), list(targets)):
-            rows = slice(at, at + len(block["positions"]))
-            at = rows.stop
-            for key, target in targets.items():
-                target[rows] = block[key]
+        for part, start, stop in parts:
+            for block in self._parts[part].read(start, stop, list(targets)):
+                rows = slice(at, at + len(block["positions"]))
+                at = rows.stop
+                for key, target in targets.items():
+                    target[rows] = block[key]
+        return out
 
 
 def _block(batch: Batch) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Give text back as text: stores and queries hold it as codes into a dictionary."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,11 @@ def decode(column: Column, values: np.ndarray) -> np.ndarray:
     if column.missing is None and not any(isinstance(name, str) for name in column.categories):
         return np.array(column.categories)[codes]
     return np.array([*column.categories, None], dtype=object)[codes]
+
+
+def decoded_dtype(column: Column) -> np.dtype[Any]:
+    """Return the type of the values that `decode` returns."""
+    return decode(column, np.empty(0, column.dtype)).dtype
 
 
 def decode_all(

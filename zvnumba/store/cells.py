@@ -5,8 +5,8 @@ a group with one uint8 array, a *blob*, per chunk. Payloads are the same in both
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from functools import cached_property, lru_cache
+from collections.abc import Iterable, Sequence
+from functools import cached_property, lru_cache, partial
 from math import prod
 from typing import Any
 
@@ -19,7 +19,10 @@ from zvnumba.format.generations import Dialect, refuse_features
 from zvnumba.format.metadata import ChunkRange, chunk_key, parse_chunk_key
 from zvnumba.format.ragged import as_bytes
 from zvnumba.format.schema import Chunk
+from zvnumba.store.backends import overlap
 from zvnumba.store.backends.backend import Backend
+from zvnumba.store.backends.spans import Fetched
+from zvnumba.store.windows import Extent, WholeWindow, Window, open_window
 from zvnumba.store.zarr_v3 import nodes, shards
 from zvnumba.store.zarr_v3.zarr_array import ZarrArray
 
@@ -46,6 +49,11 @@ class StoredCells(ABC):
         with located(self.place()):
             return frozenset(self._list())
 
+    @property
+    @abstractmethod
+    def by_range(self) -> bool:
+        """Whether the codecs let a part of a cell be read alone."""
+
     def read(self, chunk: Chunk, into: str | None = None) -> np.ndarray | None:
         """Return a cell's payload as writable uint8; None if the array does not list the chunk."""
         if chunk not in self.occupied:
@@ -55,14 +63,47 @@ class StoredCells(ABC):
 
     def size(self, chunk: Chunk) -> int:
         """Return the bytes in a cell's payload, where possible without reading all of it."""
-        if chunk not in self.occupied:
-            return 0
-        with located(self.place(chunk)):
-            size = self._peek(chunk)
-            return len(self._read(chunk, "cell size")) if size is None else size
+        return self.window(chunk).size if chunk in self.occupied else 0
 
-    def _peek(self, chunk: Chunk) -> int | None:
-        return None
+    def window(self, chunk: Chunk) -> Window:
+        """Open a cell that must be there, to read ranges of its payload."""
+        return self.windows([chunk])[0]
+
+    def windows(self, chunks: Sequence[Chunk], whole: Sequence[bool] | None = None) -> list[Window]:
+        """Open several cells; neighbours in a shard share a request.
+
+        `whole` marks those that will be read whole: from an object store they are fetched at once.
+        """
+        listed = [chunk for chunk in chunks if chunk in self.occupied]
+        with located(self.place(listed[0] if len(listed) == 1 else None)):
+            extents = dict(zip(listed, self._extents(listed), strict=True))
+        if whole is None or self.backend.is_local:
+            whole = [False] * len(chunks)
+        heads = {
+            chunk: extent.head(is_whole)
+            for chunk, is_whole in zip(chunks, whole, strict=True)
+            if (extent := extents.get(chunk))
+        }
+        fetched, windows = Fetched(self.backend, heads.values()), []
+        for chunk in chunks:
+            place, window = self.place(chunk), None
+            if extent := extents.get(chunk):
+                with located(place):
+                    head = fetched.get(heads[chunk])
+                    window = open_window(place, self.backend, extent, heads[chunk], head)
+            windows.append(window or WholeWindow(place, partial(self.require, chunk)))
+        return windows
+
+    def require(self, chunk: Chunk, into: str | None = None) -> np.ndarray:
+        """Return the payload of a cell that must be there."""
+        payload = self.read(chunk, into)
+        if payload is None:
+            raise StoreError(f"{self.place(chunk)}: the array has no such cell")
+        return payload
+
+    @abstractmethod
+    def _extents(self, chunks: Sequence[Chunk]) -> list[Extent | None]:
+        """Return where each cell is stored; None for one that cannot be read by range."""
 
     @abstractmethod
     def _list(self) -> Iterable[Chunk]: ...
@@ -114,11 +155,16 @@ class GridCells(StoredCells):
                 filled = (items.stops > items.starts).reshape(shape)
                 yield from np.argwhere(filled) + np.multiply(index, shape)
 
-    def _peek(self, chunk: Chunk) -> int | None:
-        size = (
-            self.array.peek(self.grid.index(chunk)) if prod(self.array.chunk_shape) == 1 else None
-        )
-        return size - vlen.CELL_PREFIX.size if size and size >= vlen.CELL_PREFIX.size else None
+    @property
+    def by_range(self) -> bool:
+        return self.array.by_range and prod(self.array.chunk_shape) == 1
+
+    def _extents(self, chunks: Sequence[Chunk]) -> list[Extent | None]:
+        array = self.array
+        if not self.by_range:
+            return [None] * len(chunks)
+        spans = array.spans([self.grid.index(chunk) for chunk in chunks])
+        return [span and Extent(span, is_blosc=len(array.codecs) > 1) for span in spans]
 
     def _read(self, chunk: Chunk, into: str | None) -> np.ndarray:
         index, slot = shards.locate(self.grid.index(chunk), self.array.chunk_shape)
@@ -158,6 +204,25 @@ class BlobCells(StoredCells):
 
     def _list(self) -> Iterable[Chunk]:
         return self._homes
+
+    @property
+    def by_range(self) -> bool:
+        """Each blob has codecs of its own; the first one stands for all."""
+        with located(self.place()):
+            return bool(self._homes) and self._extent(min(self._homes)) is not None
+
+    def _extents(self, chunks: Sequence[Chunk]) -> list[Extent | None]:
+        return overlap.gather(self.backend, self._extent, chunks)
+
+    def _extent(self, chunk: Chunk) -> Extent | None:
+        name, shared = self._homes[chunk]
+        array = _open_blob(self.backend, f"{self.path}/{name}")
+        if not array.by_range or array.shape != array.chunk_shape or array.shards:
+            return None
+        (span,), size = array.spans([(0,)]), array.shape[0] * array.dtype.itemsize
+        if span is None or (shared and sum(shared) > size):
+            return None
+        return Extent(span, is_blosc=len(array.codecs) > 1, size=size, part=shared)
 
     def _read(self, chunk: Chunk, into: str | None) -> np.ndarray:
         name, span = self._homes[chunk]

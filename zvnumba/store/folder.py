@@ -125,11 +125,7 @@ class StoredFolder(Folder):
 
     def payload(self, path: str, chunk: Chunk, into: str | None = None) -> np.ndarray:
         """Return the bytes of a cell that must be there."""
-        cells = self.cells(path)
-        payload = cells.read(chunk, into)
-        if payload is None:
-            raise StoreError(f"{cells.place(chunk)}: the array has no such cell")
-        return payload
+        return self.cells(path).require(chunk, into)
 
     def rows(
         self,

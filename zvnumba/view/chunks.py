@@ -12,9 +12,10 @@ import numpy as np
 
 from zvnumba.format.ragged import spans
 from zvnumba.format.schema import Column
-from zvnumba.query.rows import CellRows
-from zvnumba.query.selection import Box
+from zvnumba.query.boxes import Box
+from zvnumba.query.row_sets import RowSet
 from zvnumba.store.read.reader import LevelReader
+from zvnumba.store.read.rows import CellRows
 
 _USEFUL_BINS = range(512, (1 << 22) + 1)  # Fewer bins say too little, and more fill the memory.
 _RUN_ROWS = 1 << 12
@@ -65,7 +66,7 @@ class ChunkMap:
 
 def map_chunk(level: LevelReader, slot: int) -> ChunkMap:
     """Map a chunk by its index of bins or, if it has none, by one pass over its positions."""
-    cell = CellRows(level, slot)
+    cell = level.rows(level.chunks[slot])
     return _map_bins(level, slot, cell.count) or _map_positions(level, cell)
 
 
@@ -94,7 +95,7 @@ def _map_positions(level: LevelReader, cell: CellRows) -> ChunkMap:
     ndim, stride = level.schema.ndim, max(ceil(cell.count / _SAMPLE_ROWS), 1)
     corners, sample = [np.empty((0, 2, ndim))], [np.empty((0, ndim))]
     for start in range(0, cell.count, _SCAN_ROWS):
-        positions = cell.view(start, min(start + _SCAN_ROWS, cell.count))
+        positions = cell.read(start, min(start + _SCAN_ROWS, cell.count))
         firsts = np.arange(0, len(positions), _RUN_ROWS)
         ends = [end.reduceat(positions, firsts) for end in (np.fmin, np.fmax)]
         corners.append(np.stack(ends, axis=1))
@@ -128,14 +129,14 @@ def rows_in_box(cell: CellRows, rows: np.ndarray, box: Box) -> tuple[np.ndarray,
 
 def read_rows(cell: CellRows, rows: np.ndarray) -> np.ndarray:
     """Return the ascending `rows` of a cell, without decoding the long gaps between them."""
-    model = cell.view(0, 0)
+    model = cell.read(0, 0)
     out = np.empty((len(rows), *model.shape[1:]), model.dtype)
     row_bytes = max(prod(model.shape[1:]) * model.itemsize, 1)
     far = np.diff(rows) * row_bytes > _GAP_BYTES
     next_span = np.diff(rows * row_bytes // _SPAN_BYTES) > 0
     cuts = np.flatnonzero(far | next_span) + 1
     for start, stop in pairwise([0, *cuts.tolist(), len(rows)]):
-        cell.take_into(rows[start:stop], out[start:stop])
+        RowSet.of(rows[start:stop]).read_into(cell, out[start:stop], None)
     return out
 
 
@@ -143,4 +144,5 @@ def read_attributes(
     level: LevelReader, slot: int, total: int, rows: np.ndarray, columns: Sequence[Column]
 ) -> dict[str, np.ndarray]:
     """Return attributes of the ascending `rows` of a chunk that has `total` vertices."""
-    return {c.name: read_rows(CellRows(level, slot, c, total), rows) for c in columns}
+    chunk = level.chunks[slot]
+    return {c.name: read_rows(level.rows(chunk, c.name, total), rows) for c in columns}

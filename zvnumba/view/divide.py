@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from zvnumba.query.selection import Box
+from zvnumba.query.boxes import Box
 
 
 def divide(

@@ -14,11 +14,13 @@ import numpy as np
 from zvnumba.errors import StoreError
 from zvnumba.format.schema import LINKED_GEOMETRIES, Column
 from zvnumba.model import Batch
-from zvnumba.query.points import Query, make_query, pick
+from zvnumba.query.boxes import Box, chunks_in_box
+from zvnumba.query.picks import pick, whole_chunk
+from zvnumba.query.pieces import Query, make_query
 from zvnumba.query.prefetch import gather
-from zvnumba.query.rows import CellRows
-from zvnumba.query.selection import Box, chunks_in_box
+from zvnumba.query.selection import Selection
 from zvnumba.store.read.reader import LevelReader, StoreReader
+from zvnumba.store.read.rows import CellRows
 from zvnumba.view import chunks
 from zvnumba.view.divide import divide
 from zvnumba.view.links import LinkReader, has_links
@@ -51,7 +53,7 @@ class LevelTiling:
                 self._levels.append(level)
         self._map = lru_cache(_MAPS_KEPT)(chunks.map_chunk)
         self._link_reader = cache(LinkReader)
-        self._owners = cache(partial(make_query, attributes=()))
+        self._owners = cache(lambda level: make_query(Selection(level), attributes=()))
 
     def children(self, tile: Tile) -> list[Tile]:
         levels = self._levels_for(tile.box)
@@ -148,7 +150,7 @@ class LevelTiling:
         slots = np.flatnonzero(chunks_in_box(level, tile.box)[0]).tolist()
 
         def of_chunk(slot: int) -> tuple[np.ndarray, Batch]:
-            cell = CellRows(level, slot)
+            cell = level.rows(level.chunks[slot])
             rows, positions = self._rows(level, slot, cell, tile)
             return rows, _complete(level, slot, cell, rows, positions, columns, owners)
 
@@ -209,7 +211,7 @@ def _origins(slot: int, rows: np.ndarray) -> np.ndarray:
 def _read(
     level: LevelReader, slot: int, rows: np.ndarray, columns: Sequence[Column], owners: Query | None
 ) -> Batch:
-    cell = CellRows(level, slot)
+    cell = level.rows(level.chunks[slot])
     if len(rows) and rows[-1] >= cell.count:
         place = level.cells("vertices").place(level.chunks[slot])
         raise StoreError(f"{place}: a link names row {rows[-1]}, but there are {cell.count}.")
@@ -227,5 +229,5 @@ def _complete(
 ) -> Batch:
     """Add the attributes of the `rows` to their positions, and with `owners` their objects."""
     attributes = chunks.read_attributes(level, slot, cell.count, rows, columns)
-    ids = None if owners is None else pick(owners, slot).object_ids
+    ids = None if owners is None else pick(owners, [whole_chunk(level, slot)])[0].object_ids
     return Batch(positions, attributes, None if ids is None else ids[rows])

@@ -12,9 +12,10 @@ import numpy as np
 
 from zvnumba.model import Batch
 from zvnumba.preview.scene import spread
+from zvnumba.query.boxes import Box
 from zvnumba.query.paths import Paths, iter_paths, read_paths
-from zvnumba.query.points import objects_in_box
-from zvnumba.query.selection import Box
+from zvnumba.query.points import selected_objects
+from zvnumba.query.selection import Selection
 from zvnumba.store.read.reader import LevelReader
 from zvnumba.view.divide import divide
 from zvnumba.view.space import Space
@@ -69,11 +70,11 @@ class PathTiling:
         level, box = self._level, tile.box
         ids = self._ids[self._ranks < tile.share]
         if np.isfinite([box.lo, box.hi]).any():
-            ids = objects_in_box(level, (box.lo, box.hi), ids)
+            ids = selected_objects(Selection(level, box, object_ids=ids))
         batches: list[Batch] = []
         links, origins = [np.empty((0, 2), np.int64)], [np.empty((0, 2), np.int64)]
         start, thinned = 0, tile.share < 1
-        for paths in iter_paths(level, attributes=names, object_ids=ids, vertices=_BLOCK_VERTICES):
+        for paths in iter_paths(Selection(level, object_ids=ids), names, vertices=_BLOCK_VERTICES):
             segments = _segments_from(paths, box)
             room = 2 * VERTICES_PER_TILE - sum(map(len, links))
             if len(segments) > room:
@@ -95,7 +96,7 @@ class PathTiling:
 
     def vertex(self, tile: Tile, origin: Sequence[int]) -> Batch:
         ids, step = np.array(origin[:1]), np.array(origin[1:])
-        path = read_paths(self._level, object_ids=ids)
+        path = read_paths(Selection(self._level, object_ids=ids), None)
         found = take(Batch(path.positions, path.attributes), step)
         return Batch(found.positions, found.attributes, ids)
 

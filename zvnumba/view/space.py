@@ -7,7 +7,7 @@ import numpy as np
 
 from zvnumba.format.schema import Schema
 from zvnumba.preview.camera import space_axes, to_space
-from zvnumba.query.selection import Box
+from zvnumba.query.boxes import Box
 
 _MOST_FRAMES = 10_000
 _ROWS_PER_FRAME = 8  # Values that repeat less often than this are not frames but a continuum.

@@ -12,7 +12,7 @@ import numpy as np
 
 from zvnumba.model import Batch
 from zvnumba.preview.scene import Scene
-from zvnumba.query.selection import Box
+from zvnumba.query.boxes import Box
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,8 +15,7 @@ from zvnumba.format.ragged import plain
 from zvnumba.format.schema import PATH_GEOMETRIES
 from zvnumba.model import Batch
 from zvnumba.preview.scene import Scene, spread
-from zvnumba.query.rows import CellRows
-from zvnumba.query.selection import Box
+from zvnumba.query.boxes import Box
 from zvnumba.store.read.reader import StoreReader
 from zvnumba.view import chunks
 from zvnumba.view.layout import Layout, lay_out
@@ -152,7 +151,7 @@ class Tree:
         batches = [Batch(np.empty((0, level.schema.ndim), level.schema.dtype), nothing)]
         for slot in spread(np.arange(len(level.chunks)), most).tolist():
             try:
-                cell = CellRows(level, slot)
+                cell = level.rows(level.chunks[slot])
                 rows = np.arange(cell.count) if small else _some_rows(cell.count)
                 attributes = chunks.read_attributes(level, slot, cell.count, rows, columns)
                 batches.append(Batch(chunks.read_rows(cell, rows), attributes))

@@ -7,7 +7,9 @@ import laspy
 import numpy as np
 
 from benchmarks.programs.kernels.case import Case, expand, last_argument, offsets
-from zvkernels import binning, boxes, metanodes, records, sorting
+from zvkernels import binning, boxes, metanodes, records, regions, sorting
+from zvnumba.format.schema import default_axes
+from zvnumba.query.regions import Polygon
 
 _BINS = np.array([128, 128, 16])
 
@@ -183,6 +185,23 @@ def _metanodes(
     yield Case(metanodes.modes, (sizes, entries, False, 0), lambda: dense.argmax(axis=1))
 
 
+def _regions(positions: np.ndarray, centre: np.ndarray, radius: float) -> Iterator[Case]:
+    axes, out = np.arange(2), np.empty(len(positions), np.int64)
+
+    def rows_in_ball() -> np.ndarray:
+        return np.flatnonzero(((positions[:, :2] - centre[:2]) ** 2).sum(axis=1) <= radius * radius)
+
+    arguments = (positions, axes, centre[:2].copy(), radius, out)
+    yield Case(regions.rows_in_ball, arguments, rows_in_ball, lambda count, *_: out[:count])
+
+    angles = np.linspace(0, 2 * np.pi, 1000, endpoint=False)
+    ring = centre[:2] + radius * np.column_stack([np.cos(angles), np.sin(angles)])
+    bands = Polygon([[ring]], default_axes(2)).bands
+    yield Case(regions.rows_in_polygon, (positions, axes, *bands, out))
+    corners = positions[:, :2].astype(np.float64)
+    yield Case(regions.boxes_meeting_polygon, (corners, corners + radius / 100, *bands))
+
+
 def _boxes(positions: np.ndarray) -> Iterator[Case]:
     low, high = np.quantile(positions, [0.2, 0.8], axis=0)
 
@@ -192,6 +211,8 @@ def _boxes(positions: np.ndarray) -> Iterator[Case]:
 
     arguments = (positions, low, high, np.empty(len(positions), np.int64))
     yield Case(boxes.rows_in_box, arguments, rows_in_box, lambda count, *given: given[-1][:count])
+
+    yield from _regions(positions, (low + high) / 2, float((high - low)[:2].min()))
 
     runs = len(positions) // 20
     source, counts = positions[: 20 * runs].view(np.uint8), np.full(runs, 20)

@@ -17,12 +17,16 @@ from zvnumba.format.links import LinkCell, LinkFamily, LinkRecords, parse_signed
 from zvnumba.format.manifests import Manifests
 from zvnumba.format.metadata import Level, Root
 from zvnumba.format.schema import Chunk, Schema
+from zvnumba.store.backends import overlap
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.folder import read_level
 from zvnumba.store.read.link_reader import StoredLinks, open_links
 from zvnumba.store.read.object_reader import StoredObjects
-from zvnumba.store.read.vertex_reader import VertexReader
+from zvnumba.store.read.rows import CellRows, open_attribute, open_positions
+from zvnumba.store.read.vertex_reader import VertexReader, column_named
 from zvnumba.store.zarr_v3 import nodes
+
+_CELLS_AT_ONCE = 256
 
 
 class StoreReader:
@@ -39,8 +43,9 @@ class StoreReader:
         backend = self.backend
         declared = DIALECTS[self.root.generation].declared_levels(self.root)
         names = backend.children() if backend.can_list else declared
-        numbers = {int(name) for name in names if name.isdecimal() and name == str(int(name))}
-        return tuple(sorted(n for n in numbers if backend.size(f"{n}/{nodes.NODE}") is not None))
+        numbers = sorted({int(n) for n in names if n.isdecimal() and n == str(int(n))})
+        sizes = overlap.gather(backend, backend.size, [f"{n}/{nodes.NODE}" for n in numbers])
+        return tuple(n for n, size in zip(numbers, sizes, strict=True) if size is not None)
 
     def level(self, index: int) -> "LevelReader":
         if index not in self._levels:
@@ -91,6 +96,34 @@ class LevelReader(VertexReader):
             root.crs,
             source if isinstance(source, dict) else {},
         )
+
+    def rows(self, chunk: Chunk, name: str | None = None, count: int | None = None) -> CellRows:
+        """Open a chunk's positions, or its attribute `name`, to read ranges of rows.
+
+        `count` is the number of the chunk's vertices, if the caller knows it.
+        """
+        if name is None:
+            return open_positions(self, [chunk])[0]
+        count = self.count(chunk) if count is None else count
+        return open_attribute(self, column_named(self.schema.columns, name), [chunk], [count])[0]
+
+    def counts(self, chunks: Sequence[Chunk]) -> np.ndarray:
+        """Return the number of vertices in each of `chunks`, in few requests."""
+        step = self.open_at_once
+        groups = (chunks[start : start + step] for start in range(0, len(chunks), step))
+        return np.array(
+            [c.count for group in groups for c in open_positions(self, group)], np.int64
+        )
+
+    @cached_property
+    def by_range(self) -> bool:
+        """Whether some rows of a chunk's positions can be read without decoding all."""
+        return bool(self.chunks) and not self.is_draco and self.cells("vertices").by_range
+
+    @property
+    def open_at_once(self) -> int:
+        """How many cells to open together. One that is not read by range is held whole."""
+        return _CELLS_AT_ONCE if self.by_range else 1
 
     @cached_property
     def link_deltas(self) -> tuple[int, ...]:

@@ -13,6 +13,7 @@ from zvnumba.format.fields import located, parse_dtype
 from zvnumba.format.fragments import FragmentIndex
 from zvnumba.format.metadata import Level, Root, chunk_key
 from zvnumba.format.schema import Chunk, Column
+from zvnumba.store.backends import overlap
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.cells import StoredCells
 from zvnumba.store.folder import StoredFolder
@@ -105,6 +106,8 @@ class VertexReader:
     def _columns(self, folder: str) -> tuple[Column, ...]:
         count = self.count if folder == "vertex_attributes" else self.fragment_count
         names = self.folder.names(folder)
+        paths = [f"{folder}/{name}" for name in names]
+        overlap.gather(self.backend, self.folder.find_cells, paths)
         return tuple(self.folder.column(name, f"{folder}/{name}", count) for name in names)
 
     @cached_property
@@ -177,7 +180,7 @@ class VertexReader:
                 place = self.cells("vertices").place(chunk)
                 raise StoreError(f"{place}: there are only {len(values)} values of {name!r}")
             return np.full(self.count(chunk) if rows is None else rows, values[chunk[0]])
-        column = _named(self.stored_columns, name)
+        column = column_named(self.stored_columns, name)
         path = f"vertex_attributes/{name}"
         return self.folder.rows(path, chunk, column.dtype, column.shape, into, rows)
 
@@ -195,12 +198,13 @@ class VertexReader:
 
     def fragment_attribute(self, name: str, chunk: Chunk, *, rows: int | None = None) -> np.ndarray:
         """Return a row per fragment of the chunk; with `rows`, raise unless there are that many."""
-        column = _named(self.fragment_columns, name)
+        column = column_named(self.fragment_columns, name)
         path = f"fragment_attributes/{name}"
         return self.folder.rows(path, chunk, column.dtype, column.shape, None, rows)
 
 
-def _named(columns: Sequence[Column], name: str) -> Column:
+def column_named(columns: Sequence[Column], name: str) -> Column:
+    """Return the column `name`, or raise an `OptionError` that lists the others."""
     for column in columns:
         if column.name == name:
             return column

@@ -9,7 +9,9 @@ import numpy as np
 from zvnumba.errors import StoreError, UnsupportedError
 from zvnumba.format.fields import Fields
 from zvnumba.format.ragged import as_bytes
+from zvnumba.store.backends import overlap
 from zvnumba.store.backends.backend import Backend, Bytes
+from zvnumba.store.backends.spans import Span
 from zvnumba.store.zarr_v3 import codecs
 
 NAME = "sharding_indexed"
@@ -85,18 +87,26 @@ class ShardReader:
         filled = np.zeros(0, np.int64) if table is None else np.flatnonzero(table[:, 0] != _EMPTY)
         return np.stack(np.unravel_index(filled, self.slots), axis=1)
 
-    def span(self, key: str, slot: int) -> tuple[int, int] | None:
-        """Return the offset and length of the chunk in `slot`, as the shard's index claims them."""
+    def spans(self, homes: Sequence[tuple[str, int]]) -> list[Span | None]:
+        """Return where the chunk in each (shard, slot) lies, as the shard's index claims."""
+        unseen = {key for key, _ in homes if key not in self._tables}
+        overlap.gather(self._backend, self._table, sorted(unseen))
+        return [self._span(key, slot) for key, slot in homes]
+
+    def _span(self, key: str, slot: int) -> Span | None:
         table = self._table(key)
-        if table is None or table[slot, 0] == _EMPTY:
+        if table is None:
             return None
-        return int(table[slot, 0]), int(table[slot, 1])
+        offset, length = table[slot].tolist()
+        # Both are `_EMPTY` in a free slot, and nothing else that large can be asked for.
+        return None if offset + length >= 2**63 else Span(key, offset, offset + length)
 
     def fetch(self, key: str, slot: int) -> bytes | None:
         """Return the encoded chunk in `slot` of the shard `key`; None if there is none."""
-        if (span := self.span(key, slot)) is None:
+        table = self._table(key)
+        if table is None or table[slot, 0] == _EMPTY:
             return None
-        offset, length = span
+        offset, length = table[slot].tolist()
         # Asking for a range may allocate it, so a large one is first held against the file.
         fits = offset + length < 1 << 26 or offset + length <= (self._backend.size(key) or 0)
         data = self._backend.get(key, offset, length) if fits else None

@@ -13,6 +13,7 @@ from zvnumba.format import vlen
 from zvnumba.format.fields import Fields, parse_dtype
 from zvnumba.format.ragged import as_bytes, offsets_of
 from zvnumba.store.backends.backend import Backend
+from zvnumba.store.backends.spans import Span
 from zvnumba.store.zarr_v3 import blosc, codecs, shards
 
 VLEN_TYPE = "variable_length_bytes"
@@ -98,13 +99,18 @@ class ZarrArray:
                 inner = self.shards.occupied(key) + np.multiply(index, self.shards.slots)
                 yield from map(tuple, inner.tolist())
 
-    def extent(self, index: Sequence[int]) -> tuple[str, int, int | None] | None:
-        """Return a chunk's key, offset and length (None: the whole value); None if it has none."""
+    @property
+    def by_range(self) -> bool:
+        """Whether a part of a chunk can be decoded from a part of its stored bytes."""
+        compression = [codec["name"] for codec in self.codecs[1:]]
+        return codecs.is_direct(self.codecs) and compression in ([], ["blosc"])
+
+    def spans(self, indices: Sequence[Sequence[int]]) -> list[Span | None]:
+        """Return where each chunk is stored; None if its shard does not have it."""
         if self.shards is None:
-            return self._key(index), 0, None
-        shard, slot = shards.locate(index, self.shards.slots)
-        span = self.shards.span(self._key(shard), slot)
-        return None if span is None else (self._key(shard), *span)
+            return [Span(self._key(index), 0, None) for index in indices]
+        homes = [shards.locate(index, self.shards.slots) for index in indices]
+        return self.shards.spans([(self._key(shard), slot) for shard, slot in homes])
 
     def _fetch(self, index: Sequence[int], into: str | None) -> tuple[np.ndarray | None, bool]:
         """Return a chunk's stored bytes, and whether they are the caller's to keep."""
@@ -122,18 +128,6 @@ class ZarrArray:
         else:
             data = self._backend.get(self._key(index))
         return None if data is None else as_bytes(data), False
-
-    def peek(self, index: Sequence[int]) -> int | None:
-        """Return the length of `chunk(index)` if the first bytes of its file tell; else None."""
-        if self.shards is not None or not codecs.is_direct(self.codecs):
-            return None
-        key, names = self._key(index), [codec["name"] for codec in self.codecs[1:]]
-        if not names:
-            return self._backend.size(key)
-        if names == ["blosc"] and (size := self._backend.size(key)):
-            head = self._backend.get(key, 0, blosc.HEADER.size) or b""
-            return blosc.read_header(as_bytes(head), size).size
-        return None
 
     def chunk(self, index: Sequence[int], into: str | None = None) -> np.ndarray | None:
         """Return a chunk as little-endian values or in vlen framing; None if it is not stored.
