@@ -62,7 +62,7 @@ def test_every_version(tmp_path, minor):
 
 def test_labels_and_scaling_are_recorded(tmp_path):
     schema = opened(make_scan(tmp_path / "a.las", extra=EXTRA))[0].schema
-    measured = {column.name for column in schema.columns if not column.label}
+    measured = {column.name for column in schema.columns if column.label is False}
     assert measured == {"intensity", "scan_angle_rank", "gps_time", "color", "height", "normal"}
     height = schema.provenance["las"]["extra_bytes"][0]
     assert (height["name"], height["scales"], height["offsets"]) == ("height", [0.05], [10.0])

@@ -1,12 +1,14 @@
 """The arrays that hold one cell per chunk: their paths, and what their attributes say."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
+from math import inf, isfinite
 from typing import Any
 
 import numpy as np
 
 from zvnumba.errors import InputError, StoreError, UnsupportedError
-from zvnumba.format.fields import Fields, parse_dtype
+from zvnumba.format.fields import Fields, is_number, parse_dtype
 from zvnumba.format.metadata import OWN_KEY
 from zvnumba.format.schema import TICK_UNITS, Column, Ticks
 
@@ -83,10 +85,29 @@ def column_block(kind: str, column: Column) -> dict[str, Any]:
         block |= {"encoding": "dictionary", "categories": list(column.categories), "ordered": False}
     if column.missing is not None:
         block["_FillValue"] = int(column.missing)
-    own: dict[str, Any] = {"label": True} if column.label else {}
+    own: dict[str, Any] = {} if column.label is None else {"label": column.label}
+    if column.no_data:  # JSON has no infinity.
+        own["no_data"] = [value if isfinite(value) else str(value) for value in column.no_data]
     if column.ticks:
         own["ticks"] = asdict(column.ticks)
     return block | {OWN_KEY: own} if own else block
+
+
+def no_data_of(declared: Iterable[Any], dtype: np.dtype[Any]) -> tuple[float, ...]:
+    """Return the `declared` no-data values as `dtype` holds them, less those that it cannot."""
+    numbers: list[float] = []
+    for value in declared:
+        if is_number(value) or value in (inf, -inf, "inf", "-inf"):
+            numbers.append(float(value) if isinstance(value, str) else value)
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            numbers = np.array(numbers, dtype).tolist()
+    elif dtype.kind in "iu":
+        limits = np.iinfo(dtype)
+        numbers = [int(n) for n in numbers if limits.min <= n <= limits.max and n == int(n)]
+    else:
+        numbers = []
+    return tuple(dict.fromkeys(numbers))
 
 
 def _parse_ticks(own: Fields) -> Ticks | None:
@@ -109,6 +130,8 @@ def parse_column(name: str, block: Fields) -> Column:
     if channels and channels == _default_channels(len(channels)):
         channels = None
     dtype, missing = parse_dtype(block.text("dtype")), block.raw.get("_FillValue")
+    own = block.child(OWN_KEY, {})
+    no_data = no_data_of([*own.items("no_data", ()), missing if dtype.kind == "f" else None], dtype)
     limits = np.iinfo(dtype) if dtype.kind in "iu" else None
     if not (limits and type(missing) is int and limits.min <= missing <= limits.max):
         missing = None
@@ -119,8 +142,9 @@ def parse_column(name: str, block: Fields) -> Column:
         categories=block.items("categories", test=np.isscalar) if coded else None,
         missing=missing,
         channel_names=channels or None,
-        label=block.child(OWN_KEY, {}).flag("label"),
-        ticks=_parse_ticks(block.child(OWN_KEY, {})),
+        label=own.flag("label") if "label" in own else None,
+        ticks=_parse_ticks(own),
+        no_data=no_data,
     )
     if column.width > _MAX_CHANNELS or len(shape) > _MAX_ROW_RANK:
         raise StoreError(f"a row of the shape {shape[: _MAX_ROW_RANK + 1]} is too large")

@@ -69,7 +69,9 @@ class Column:
     """One attribute: a little-endian numeric or boolean `dtype`, and a row shape `()` or `(C,)`.
 
     Text is held as codes into the sorted `categories`; `missing` is the code of an absent value.
-    `label` marks numbers that name rather than measure (classes, flags, ids).
+    `label` marks numbers that name rather than measure (classes, flags, ids); None is undecided.
+    `no_data` are the numbers that the input declared to stand for no value. They are stored and
+    read as they are, and only aggregates leave them out.
     """
 
     name: str
@@ -78,8 +80,14 @@ class Column:
     categories: tuple[Any, ...] | None = None
     missing: int | None = None
     channel_names: tuple[str, ...] | None = None
-    label: bool = False
+    label: bool | None = None
     ticks: Ticks | None = None
+    no_data: tuple[float, ...] = ()
+
+    @property
+    def absent(self) -> tuple[float, ...]:
+        """Every number but NaN that stands for no value."""
+        return self.no_data if self.missing is None else (self.missing, *self.no_data)
 
     @property
     def width(self) -> int:

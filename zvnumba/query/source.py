@@ -62,7 +62,7 @@ def open_source(backend: Backend, name: str, context: Context) -> Source:
 
 
 def _described(links: Links) -> Links:
-    columns = {n: c for n, c in links.columns.items() if c.label or c.categories is not None}
+    columns = {n: c for n, c in links.columns.items() if c.label is not None or c.categories}
     return replace(links, columns=columns)
 
 

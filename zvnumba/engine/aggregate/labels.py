@@ -30,8 +30,25 @@ def unrank(ranks: np.ndarray, column: Column) -> np.ndarray:
 
 
 def present(column: Column, values: np.ndarray) -> np.ndarray:
-    """Return where a value is neither NaN nor the column's code for a missing one."""
-    return values == values if column.missing is None else values != column.missing
+    """Return where a value is neither NaN nor one that stands for none."""
+    found = values == values
+    for absent in column.absent:
+        found &= values != absent
+    return found
+
+
+def with_one_gap(column: Column, values: np.ndarray) -> np.ndarray:
+    """Return `values` with all absent ones alike: NaN, or the first of `column.absent`."""
+    if not column.no_data:
+        return values
+    gap = np.nan if values.dtype.kind == "f" else column.absent[0]
+    return np.where(present(column, values), values, values.dtype.type(gap))
+
+
+def marked(column: Column, values: np.ndarray, empty: np.ndarray) -> np.ndarray:
+    """Return aggregates in the column's type, with its mark for no value where they are `empty`."""
+    values = values.astype(column.dtype, copy=False)
+    return np.where(empty, column.dtype.type(column.absent[0]), values) if column.absent else values
 
 
 def tally(
@@ -74,11 +91,11 @@ def merge(
 
 
 def modes(sizes: np.ndarray, entries: np.ndarray, column: Column) -> np.ndarray:
-    """Return each list's most frequent rank. NaN and missing text win only when alone."""
+    """Return each list's most frequent rank. An absent value wins only when alone."""
     if len(entries) == len(sizes):
         return entries[:, 0]
-    absent = TOP if column.dtype.kind == "f" else column.missing
-    return metanodes.modes(sizes, entries, absent is not None, absent or 0)
+    gaps = np.array([np.nan] if column.dtype.kind == "f" else column.absent[:1], column.dtype)
+    return metanodes.modes(sizes, entries, len(gaps) > 0, int(rank(gaps).sum()))
 
 
 def _ends(ranks: np.ndarray) -> tuple[int, int]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zvnumba.engine.aggregate.rules import Rule, point_rules
+from zvnumba.engine.aggregate.rules import Rule, note_averaged, point_rules
 from zvnumba.engine.options import Options
 from zvnumba.format.schema import Column
 
@@ -53,4 +53,6 @@ def point_aggregation(
 ) -> Aggregation:
     """Return how `total` plain points aggregate, where `sample(name)` gives some rows of each."""
     rules = point_rules(columns, asked_modes(options, columns), total, sample, note)
+    if options.levels != 0:
+        note_averaged(rules, note)
     return Aggregation.of(rules, options)

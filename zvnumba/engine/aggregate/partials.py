@@ -19,6 +19,7 @@ from zvnumba.engine.aggregate.method import Aggregation
 from zvnumba.engine.aggregate.rules import Rule
 from zvnumba.errors import OptionError
 from zvnumba.format.ragged import as_bytes, offsets_of
+from zvnumba.format.schema import Column
 from zvnumba.scratch import storable
 
 _AS_THEY_LIE = np.empty(0, np.int64)
@@ -222,6 +223,7 @@ def _reduce(
         values = values.view(np.uint8)
     elif values.dtype == np.float16:
         values = values.astype(np.float32)
+    values = labels.with_one_gap(column, values)
     if rule.mode == "mode":
         return [Tallies(*labels.tally(channel, order, starts, counts)) for channel in values.T]
     if rule.mode in ("min", "max"):
@@ -233,29 +235,42 @@ def _reduce(
     if values.dtype.kind == "f":
         present = np.empty((len(counts), column.width), np.int64)
         return [Sums(_sums(values, order, starts, present)), Sums(present)]
-    if values.itemsize == 8:
-        # The low half and then the high one, so that sums of 64-bit values cannot overflow.
-        halves = (values & 0xFFFFFFFF, values >> 32)
-        return [Sums(_sums(half.view(np.int64), order, starts)) for half in halves]
-    return [Sums(_sums(values, order, starts))]
+    return [Sums(_sums(term, order, starts)) for term in _integer_terms(column, values)]
+
+
+def _integer_terms(column: Column, values: np.ndarray) -> list[np.ndarray]:
+    """Return what to add up: the values, and then, if some may be absent, 1 for each present."""
+    counted = []
+    if column.absent:
+        present = labels.present(column, values)
+        values, counted = values * present, [present.view(np.uint8)]
+    if values.itemsize < 8:
+        return [values, *counted]
+    # The low half and then the high one, so that sums of 64-bit values cannot overflow.
+    return [(values & 0xFFFFFFFF).view(np.int64), (values >> 32).view(np.int64), *counted]
 
 
 def _finalise(rule: Rule, parts: Sequence[Part], counts: np.ndarray) -> np.ndarray:
     column, first = rule.column, parts[0].values
     if rule.mode == "mode":
         best = [labels.modes(p.sizes, p.values, column) for p in parts if isinstance(p, Tallies)]
-        return labels.unrank(np.column_stack(best), column)
+        ranks = np.column_stack(best)
+        is_nan = (ranks == labels.TOP) & (column.dtype.kind == "f")
+        return labels.marked(column, labels.unrank(ranks, column), is_nan)
     if rule.mode in ("min", "max"):
         ranks = first if rule.mode == "min" else ~first
-        if column.missing is not None:
-            ranks = np.where(first == labels.TOP, column.missing, ranks)
-        return labels.unrank(ranks, column)
+        return labels.marked(column, labels.unrank(ranks, column), first == labels.TOP)
     if rule.mode in ("count", "sample"):
         return first
+    if column.dtype.kind == "f" or column.absent:
+        counts = parts[-1].values
     if column.dtype.kind != "f":
-        return _integer_total(rule, first, parts[1].values if len(parts) > 1 else None, counts)
-    with np.errstate(invalid="ignore"):
-        return first / parts[1].values if rule.mode == "mean" else first
+        high = parts[1].values if column.dtype.itemsize == 8 else None
+        result = _integer_total(rule, first, high, counts.clip(min=1) if column.absent else counts)
+    else:
+        with np.errstate(invalid="ignore"):
+            result = first / counts if rule.mode == "mean" else first
+    return labels.marked(column, result, counts == 0) if rule.mode == "mean" else result
 
 
 def _sums(

@@ -1,15 +1,17 @@
 """How each attribute aggregates: by `--agg`, or else by what kind of values it holds."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from zvnumba.errors import OptionError
 from zvnumba.format.schema import Column
+from zvnumba.inputs.finding import listing
 
 MODES = ("mean", "sum", "min", "max", "mode", "count", "sample")
 
+_NAMES_SHOWN = 50
 _MOST_LISTED_IDS = 20_000_000
 _FEWEST_SAMPLED_IDS = 1000
 
@@ -27,8 +29,13 @@ class Rule:
         if self.mode not in ("sum", "count"):
             return self.column
         kind = "u" if self.mode == "count" or self.column.dtype == bool else self.column.dtype.kind
-        wide = np.dtype(f"<{kind}8")
-        return replace(self.column, dtype=wide, categories=None, missing=None, label=False)
+        wide, channels = np.dtype(f"<{kind}8"), self.column.channel_names
+        ticks = self.column.ticks
+        if self.mode == "count" or (ticks and ticks.kind != "duration"):
+            ticks = None
+        return Column(
+            self.column.name, wide, self.column.shape, channel_names=channels, ticks=ticks
+        )
 
 
 def rules_for(columns: Sequence[Column], agg: Mapping[str, str]) -> tuple[Rule, ...]:
@@ -44,6 +51,16 @@ def rules_for(columns: Sequence[Column], agg: Mapping[str, str]) -> tuple[Rule, 
             )
         rules.append(Rule(column, mode))
     return tuple(rules)
+
+
+def note_averaged(rules: Iterable[Rule], note: Callable[[str], None]) -> None:
+    """Name the integer attributes that are averaged, as one of them may be a label after all."""
+    names = [r.column.name for r in rules if r.mode == "mean" and r.column.dtype.kind in "iu"]
+    if names:
+        note(
+            f"Coarse levels average these integer attributes: {listing(names, _NAMES_SHOWN)}. "
+            "If one is a class or an id, give --agg NAME=mode."
+        )
 
 
 def check_names(columns: Sequence[Column], agg: Mapping[str, str]) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from zvkernels.remap import ROW_BITS
 from zvnumba import buffers
 from zvnumba.engine.aggregate.groups import Key
+from zvnumba.engine.aggregate.recognise import held_sampler, with_labels
 from zvnumba.engine.level0 import chunks as level0
 from zvnumba.engine.level0.objects import FragmentValues, ObjectReport, SourceRows, WriteObjects
 from zvnumba.engine.level0.records import Records
@@ -23,7 +24,6 @@ from zvnumba.format import arrays
 from zvnumba.format.links import MAX_WIDTH, narrowest_dtype
 from zvnumba.format.metadata import BRANCHES, Level, chunk_key
 from zvnumba.format.schema import LINKED_GEOMETRIES, Chunk, Column
-from zvnumba.inputs.source import Source
 from zvnumba.model import Links, Objects
 from zvnumba.store.write.writer import LevelWriter
 from zvnumba.tasks import Call, Stage, Task
@@ -49,11 +49,12 @@ class SourceObjects:
         if source.schema.geometry in LINKED_GEOMETRIES:
             width = 3 if source.schema.geometry == "mesh" else 2
             self._links = found = source.links() or Links(np.empty((0, width), np.int64))
-            self._columns = tuple(
+            columns = [
                 found.columns.get(name) or _column(name, values)
                 for name, values in found.attributes.items()
-            )
-            _check_links(job, source, found, self._columns)
+            ]
+            self._columns = with_labels(columns, held_sampler(found.attributes))
+            _check_links(job, records, found, self._columns)
             # An implied link cannot carry attributes, and in 0.7 it runs on to the next tree.
             implied = not self._columns and options.format_version != "0.7"
             branches = source.schema.geometry == "skeleton" and implied
@@ -200,8 +201,8 @@ def _names(objects: Objects | None) -> list[str]:
     return [*objects.attributes, *objects.group_attributes, *objects.fragment_attributes]
 
 
-def _check_links(job: Job, source: Source, found: Links, columns: Sequence[Column]) -> None:
-    (count, width), options = found.rows.shape, job.options
+def _check_links(job: Job, records: Records, found: Links, columns: Sequence[Column]) -> None:
+    (count, width), options, source = found.rows.shape, job.options, records.source
     if width > MAX_WIDTH:
         raise InputError(f"{source.name}: a face can have {MAX_WIDTH} corners, not {width}.")
     # Kernels index with these, and a file may have changed since it was checked.
@@ -212,7 +213,7 @@ def _check_links(job: Job, source: Source, found: Links, columns: Sequence[Colum
             raise OptionError("--draco compresses only triangles in three dimensions.")
         require("DracoPy", "draco", "--draco")
         job.note(f"--draco moves positions by up to 1/{2 ** (options.draco + 1):,} of a chunk.")
-    rules = needs.rules(options, source.schema.columns, columns)
+    rules = needs.rules(options, records.schema.columns, columns)
     needs.check_writing(job, source.name, source.count, count, width, columns)
     if options.levels != 0:
         needs.Merging(job, source.name, source.schema.ndim, rules, source.count, width).check(count)

@@ -1,10 +1,11 @@
 """The first step of a build: what a sample and the options decide, or refuse."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from zvnumba.engine.aggregate.method import Aggregation, point_aggregation
+from zvnumba.engine.aggregate.recognise import vertex_columns
 from zvnumba.engine.level0.records import Records
 from zvnumba.engine.options import per_axis
 from zvnumba.engine.plan.estimates import Estimates
@@ -51,6 +52,7 @@ def take_survey(job: Job, source: Source) -> Survey:
         unit = aspect if asked.bin is None else asked.bin
         patch, scattered = sample.patches(unit, fixed=asked.bin is not None)
     some = records.batch(sample.records).attributes
+    schema = records.schema = replace(schema, columns=vertex_columns(schema, some.__getitem__))
     rules = point_aggregation(schema.columns, options, source.count, some.__getitem__, job.note)
     expected = Estimates.of(records, sample, rules, encoding, scattered)
     _check_likely_chunk(job, sample, asked, expected)

@@ -10,6 +10,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from zvnumba.engine.aggregate.recognise import (
+    no_sample,
+    stored_sampler,
+    vertex_columns,
+    with_labels,
+)
+from zvnumba.engine.aggregate.rules import note_averaged
 from zvnumba.engine.objects import fragment_values, needs, sparsity
 from zvnumba.engine.objects.fragment_values import ObjectValues
 from zvnumba.engine.objects.stored import StoredLevel
@@ -58,9 +65,12 @@ class ObjectLevels:
         level = request.level0
         self.job, self.request, self.geometry = job, request, level.root.geometry
         family = level.link_family() if self.geometry in LINKED_GEOMETRIES else None
-        self.rules = needs.rules(
-            job.options, level.schema.columns, family.columns if family else ()
-        )
+        columns = vertex_columns(level.schema, stored_sampler(level))
+        of_links = with_labels(family.columns if family else (), no_sample)
+        self.rules = needs.rules(job.options, columns, of_links)
+        if request.makes_levels:
+            note_averaged(self.rules.vertices, job.note)
+            note_averaged(self.rules.links, job.note)
         self._chosen: tuple[float, np.ndarray] | None = None
         self._merged: dict[int, tuple[CoarseLevel, list[MergeReport]]] = {}
 

@@ -8,6 +8,7 @@ from zvnumba.engine.aggregate import partials
 from zvnumba.engine.aggregate.bins import reduce_bins, sort_by_bin
 from zvnumba.engine.aggregate.method import Aggregation, point_aggregation
 from zvnumba.engine.aggregate.partials import Partials
+from zvnumba.engine.aggregate.recognise import stored_sampler, vertex_columns
 from zvnumba.engine.level0.records import bin_numbers
 from zvnumba.engine.objects.stored import count_vertices
 from zvnumba.engine.plan import estimates
@@ -33,13 +34,9 @@ def plan_stored_points(job: Job, request: PyramidRequest) -> tuple[Stages, Point
     """Return the pass over level 0 with the stages that share its graph, and the rule of levels."""
     base, schedule = request.level0, request.schedule
     total, chunks, counts = base.meta.vertex_count, base.chunks, count_vertices(job, base)
-    rules = point_aggregation(
-        base.schema.columns,
-        job.options,
-        total,
-        lambda name: base.attribute(name, chunks[0]),
-        job.note,
-    )
+    sample = stored_sampler(base)
+    columns = vertex_columns(base.schema, sample)
+    rules = point_aggregation(columns, job.options, total, sample, job.note)
     grid = schedule.steps[0].base
     expected = schedule.of_surface(estimates.occupied_bins(counts, grid))
     stored = estimates.stored_bytes(base)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from zvnumba.errors import InputError
-from zvnumba.format.arrays import absent_value
+from zvnumba.format.arrays import absent_value, no_data_of
 from zvnumba.format.schema import Column, Ticks
 from zvnumba.inputs.tables.values import common_dtype, narrowest
 
@@ -42,14 +42,16 @@ def common_column(owned: Sequence[tuple[str, Column]], absent: bool) -> Column:
                 f"The attribute {first.name!r} holds {_kind(first)} in {owner}, but "
                 f"{_kind(column)} in {name}. Leave it out with --attributes."
             )
-    label = all(column.label for column in columns)
+    label = max((column.label for column in columns if column.label is not None), default=None)
     first = replace(first, ticks=_common_ticks(owned))
     if first.categories is None:
         dtype = common_dtype(column.dtype for column in columns)
         marks = [c.missing for c in columns if c.missing is not None and dtype.kind != "f"]
         if absent and first.ticks and dtype.kind == "i" and not marks:
             marks = [int(np.iinfo(dtype).min)]  # 0 would be a day in 1970.
-        return replace(first, dtype=dtype, missing=min(marks, default=None), label=label)
+        missing = min(marks, default=None)
+        no_data = no_data_of([value for column in columns for value in column.no_data], dtype)
+        return replace(first, dtype=dtype, missing=missing, label=label, no_data=no_data)
     words = {word for column in columns for word in column.categories or ()}
     categories = tuple(sorted(words, key=lambda word: (isinstance(word, str), word)))
     missing = -1 if absent or any(column.missing is not None for column in columns) else None

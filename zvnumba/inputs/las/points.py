@@ -5,15 +5,15 @@ Fields have laspy's names, except that red, green and blue are the one field `co
 
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 
+from zvnumba.format.arrays import no_data_of
 from zvnumba.format.schema import Column
 from zvnumba.inputs.source import Field
-from zvnumba.inputs.tables.values import is_label
 
 POSITION_BYTES = 12
 
@@ -76,6 +76,7 @@ EXTRA_TYPES = tuple(
 UNDOCUMENTED = "ExtraBytes"
 NO_DATA, EXTREMES, _SCALED, _SHIFTED = 1, 6, 8, 16
 """Bits of a descriptor's options."""
+_NO_DATA_AT = 40
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,14 @@ class Slot:
         scales = tuple(numbers[:width]) if options & _SCALED else (1.0,) * width
         offsets = tuple(numbers[3 : 3 + width]) if options & _SHIFTED else (0.0,) * width
         return scales, offsets
+
+    @property
+    def scaled_column(self) -> Column:
+        """The column of the field's values, once its scaling is applied."""
+        pairs = list(zip(*self.scaling, strict=True)) if self.scaling else [(1.0, 0.0)]
+        no_data = [raw * scale + offset for raw in self.column.no_data for scale, offset in pairs]
+        dtype = np.dtype("<f8")
+        return replace(self.column, dtype=dtype, no_data=no_data_of(no_data, dtype))
 
     def view(self, records: np.ndarray) -> np.ndarray:
         """Return the field's bytes in `records`, (n, size) uint8, typed and without a copy."""
@@ -163,8 +172,10 @@ def extra_slot(descriptor: bytes, offset: int) -> Slot:
     else:  # Codes 1 to 10 are the types, 11 to 20 pairs of them, and 21 to 30 triples.
         further, kind = divmod(code - 1, len(EXTRA_TYPES))
         width, dtype = 1 + further, EXTRA_TYPES[kind]
-    label = code == 0 or (dtype.kind != "f" and is_label(name))
-    column = Column(name or UNDOCUMENTED, dtype, _shape(width), label=label)
+    column = Column(name or UNDOCUMENTED, dtype, _shape(width), label=None if code else True)
+    if code and options & NO_DATA:  # Each channel's is 8 bytes wide, whatever the type.
+        declared = np.frombuffer(descriptor, f"<{dtype.kind}8", width, _NO_DATA_AT)
+        column = replace(column, no_data=no_data_of(declared.tolist(), dtype))
     return Slot(column, Field(offset), descriptor)
 
 

@@ -134,9 +134,9 @@ class LasSource(Source):
         """Give the extra fields `names` as float64 values rather than as stored numbers."""
         self._applied = names & {slot.column.name for slot in self.slots if slot.scaling}
         if self._applied:
+            scaled = {s.column.name: s.scaled_column for s in self.slots}
             columns = tuple(
-                replace(c, dtype=np.dtype("<f8"), label=False) if c.name in self._applied else c
-                for c in self.schema.columns
+                scaled[c.name] if c.name in self._applied else c for c in self.schema.columns
             )
             self.schema, self.layout = replace(self.schema, columns=columns), None
 

@@ -87,7 +87,7 @@ class Table:
         if bare_words and all(word.casefold() in ("true", "false") for word in profile.words):
             return Column(name, np.dtype(bool), label=True)
         column, meaning = column_for(name, profile), self.meanings.get(name, Meaning())
-        return replace(column, label=column.label or meaning.label, ticks=meaning.ticks)
+        return replace(column, label=True if meaning.label else column.label, ticks=meaning.ticks)
 
     def spans(self, start: int, stop: int) -> Iterator[tuple[Part, int, int]]:
         """Yield each part that has rows in `[start, stop)`, and the range of its own rows."""

@@ -21,15 +21,6 @@ MAX_CATEGORIES = 2_000_000
 EXACT = 1 << 53
 """float64 holds every integer up to this size."""
 
-_LABEL_WORD = re.compile(
-    r"class|label|flag|segment|instance|cluster|categor|species|barcode|overlaps|ptsrc|userdata"
-    r"|returnn|numberofret|numreturn|returnc|edgeofflight"
-)
-_LABEL = re.compile(
-    r"ids?|[uf]id|index|idx|type|code|fov|tile|mask|state|status|group|region|zone|channel|parent"
-    r"|track"
-)
-
 
 @dataclass(frozen=True)
 class Text:
@@ -104,14 +95,6 @@ def blanks(rows: int) -> np.ndarray:
 def words_of(name: str) -> list[str]:
     """Split a name into lower-case words, at punctuation and at changes of case."""
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
-
-
-def is_label(name: str) -> bool:
-    """Tell whether a column's name says that its numbers are classes, flags or ids."""
-    words = words_of(name)
-    if {"score", "prob", "probability", "confidence", "distance"}.intersection(words):
-        return False
-    return bool(any(map(_LABEL.fullmatch, words)) or _LABEL_WORD.search("".join(words)))
 
 
 def narrowest(low: int, high: int) -> np.dtype[Any] | None:
@@ -236,7 +219,7 @@ def column_for(name: str, profile: Profile) -> Column:
         missing = next((value for value in spare if value >= info.min), None)
         if missing is None:
             raise InputError(f"{name!r} has empty cells, and no integer is left to mark them.")
-    label = profile.dtype.kind == "b" or is_label(name)
+    label = True if profile.dtype.kind == "b" else None
     return Column(name, dtype, profile.shape, missing=missing, label=label)
 
 
