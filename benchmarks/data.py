@@ -107,6 +107,12 @@ class Data:
         self._make(path, scan.points * 120, "tables.convert", scan.paths[0])
         return Input((path,), scan.points)
 
+    def transcripts(self, rows: float) -> Input:
+        count = self._scaled(rows)
+        path = self.folder / f"transcripts_{_label(count)}.parquet"
+        self._make(path, count * 32, "tables.make_transcripts", count)
+        return Input((path,), count)
+
     def streamlines(self, vertices: float) -> Input:
         count = self._scaled(vertices)
         path = self.folder / f"streamlines_{_label(count)}.tck"

@@ -1,4 +1,4 @@
-"""A scan's points as CSV, Parquet and PLY, and the standard reader of each."""
+"""A scan's points as CSV, Parquet and PLY, made-up transcripts, and the standard readers."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,6 +7,11 @@ import numpy as np
 
 _PLY_TYPES = {"i1": "char", "u1": "uchar", "i2": "short", "u2": "ushort", "i4": "int"}
 _PLY_TYPES |= {"u4": "uint", "f4": "float", "f8": "double"}
+_GENES = 5000
+_FIELD_ROWS = 1_000_000
+_FIELD_CELLS = 90
+"""Along each side of a field of view."""
+_CELL_MICRONS = 12
 
 
 def convert(target: Path, scan: Path) -> None:
@@ -48,6 +53,45 @@ def _write_ply(target: Path, blocks: Iterator[dict[str, np.ndarray]], count: int
                 lines += [f"property {_PLY_TYPES[v.dtype.str[1:]]} {k}" for k, v in block.items()]
                 file.write("\n".join([*lines, "end_header\n"]).encode())
             file.write(np.rec.fromarrays(list(block.values())).tobytes())
+
+
+def make_transcripts(target: Path, count: int) -> None:
+    """Write a table as a Xenium analyser does: field of view by field of view, text as strings.
+
+    Genes follow a long-tailed distribution. A cell has about 100 transcripts, and a fifth of them
+    belong to none.
+    """
+    import pyarrow as pa
+    from pyarrow.parquet import ParquetWriter
+
+    rng = np.random.default_rng(0)
+    shares = rng.lognormal(0, 1.5, _GENES)
+    genes = pa.array([f"Gene{number}" for number in range(_GENES)])
+    fields = -(-count // _FIELD_ROWS)
+    across, side = int(np.ceil(np.sqrt(fields))), _FIELD_CELLS * _CELL_MICRONS
+    writer = None
+    for field in range(fields):
+        rows = min(_FIELD_ROWS, count - field * _FIELD_ROWS)
+        x, y = rng.uniform(0, side, (2, rows))
+        letters = rng.integers(ord("a"), ord("q"), (_FIELD_CELLS**2, 8), np.uint8).view("S8")
+        cells = pa.array(["UNASSIGNED", *(f"{name.decode()}-1" for name in letters.ravel())])
+        owners = 1 + (x // _CELL_MICRONS * _FIELD_CELLS + y // _CELL_MICRONS).astype(int)
+        table = pa.table(
+            {
+                "transcript_id": (field + 1 << 32) + rng.permutation(rows).astype(np.uint64),
+                "cell_id": cells.take(np.where(rng.random(rows) < 0.2, 0, owners)),
+                "overlaps_nucleus": (rng.random(rows) < 0.4).astype(np.uint8),
+                "feature_name": genes.take(rng.choice(_GENES, rows, p=shares / shares.sum())),
+                "x_location": (x + field % across * side).astype(np.float32),
+                "y_location": (y + field // across * side).astype(np.float32),
+                "z_location": rng.uniform(10, 25, rows).astype(np.float32),
+                "qv": np.minimum(rng.normal(35, 8, rows), 40).astype(np.float32),
+            }
+        )
+        writer = writer or ParquetWriter(str(target), table.schema)
+        writer.write_table(table)
+    if writer:
+        writer.close()
 
 
 def parse(path: Path) -> dict[str, int]:

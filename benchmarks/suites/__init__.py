@@ -45,6 +45,7 @@ SUITES = {
     "laz": Suite(scans.laz, _scan(50e6, ".laz")),
     "zvtools": Suite(scans.zvtools, _scan(10e6)),
     "tables": Suite(scans.tables, _scan(20e6), _tables),
+    "transcripts": Suite(scans.transcripts, lambda data: data.transcripts(10e6)),
     "reads": Suite(stores.reads, _scan(10e6)),
     "validate": Suite(stores.validate, _scan(10e6)),
     "coarsen": Suite(stores.coarsen, _scan(10e6)),

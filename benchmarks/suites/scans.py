@@ -132,6 +132,16 @@ def tables(bench: Bench, scan: Input, files: list[Input]) -> None:
         bench.figure(f"{ours.name}: time over parsing plus 1.5 times LAS", ratio, most=1)
 
 
+def transcripts(bench: Bench, table: Input) -> None:
+    """10 M transcripts in Parquet, with 5,000 genes and text cell ids"""
+    ours = bench.build("transcripts", table)
+    command = program("tables.parse", *table.paths)
+    reader = Contender("parsing", command, table.points, table.paths)
+    bench.race(ours, reader)
+    bench.figure("transcripts: rows a second", table.points / ours.seconds / 1e6, "M", least=4)
+    bench.figure("transcripts: time over parsing", ours.seconds / reader.seconds)
+
+
 def kernels(bench: Bench, scan: Input) -> None:
     """each kernel against NumPy and against copying memory"""
     rows = max(scan.points // 10, 1000)
