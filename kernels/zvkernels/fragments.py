@@ -30,6 +30,43 @@ def fill_tiling(starts: np.ndarray, table: np.ndarray) -> None:
 
 
 @kernel
+def tiling_runs(
+    front: np.ndarray, count: int, occupied: np.ndarray, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the int64 `front` and a table of `count` (start, count) pairs as runs of two numbers.
+
+    Range `occupied[b]` is `starts[b]:starts[b + 1]` less `starts[0]`; the others are empty. Run r
+    repeats `pairs[r]` up to pair `ends[r]`. The third result is the odd number at the end, if any.
+    """
+    head, odd = len(front) // 2, len(front) % 2
+    most = head + 3 * len(occupied) + 2
+    pairs, ends = np.empty((most, 2), np.int64), np.empty(most, np.int64)
+    runs = 0
+    for pair in range(head):
+        left, right = front[2 * pair], front[2 * pair + 1]
+        if not runs or left != pairs[runs - 1, 0] or right != pairs[runs - 1, 1]:
+            runs += 1
+        pairs[runs - 1, 0], pairs[runs - 1, 1], ends[runs - 1] = left, right, pair + 1
+    # Behind an odd front, a pair is the count of one range and the start of the next.
+    before, done = front[len(front) - 1], 0
+    for at in range(len(occupied) + 1):
+        start = starts[at] - starts[0]
+        stop = occupied[at] + odd if at < len(occupied) else count
+        if odd and done < stop:
+            pairs[runs, 0], pairs[runs, 1], ends[runs] = before, start, head + done + 1
+            runs, done, before = runs + 1, done + 1, 0
+        if done < stop:
+            pairs[runs, odd], pairs[runs, 1 - odd], ends[runs] = start, 0, head + stop
+            runs, done = runs + 1, stop
+        if at < len(occupied):
+            before = starts[at + 1] - starts[at]
+            if not odd:
+                pairs[runs, 0], pairs[runs, 1], ends[runs] = start, before, head + done + 1
+                runs, done = runs + 1, done + 1
+    return pairs[:runs], ends[:runs], np.full(odd, before, np.int64)
+
+
+@kernel
 def join_tables(
     rank: np.ndarray, table: np.ndarray, offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -147,6 +147,30 @@ def bin_numbers(
 
 
 @kernel
+def bin_numbers_by_chunk(
+    records: np.ndarray,
+    form: np.ndarray,
+    affine: np.ndarray,
+    bin_shape: np.ndarray,
+    corners: np.ndarray,
+    offsets: np.ndarray,
+    bins: np.ndarray,
+    out: np.ndarray,
+) -> int:
+    """As `bin_numbers`, where the rows `offsets[c]:offsets[c + 1]` lie in the chunk at `corners[c]`.
+
+    Returns the first chunk that has a row outside it, or -1.
+    """
+    size = form[0]
+    for chunk in range(len(corners)):
+        first, stop = offsets[chunk], offsets[chunk + 1]
+        own = records[first * size : stop * size]
+        if bin_numbers(own, form, affine, bin_shape, corners[chunk], bins, out[first:stop]):
+            return chunk
+    return -1
+
+
+@kernel
 def unpack(
     records: np.ndarray,
     form: np.ndarray,

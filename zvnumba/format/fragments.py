@@ -98,6 +98,28 @@ def encode_ranges(starts: np.ndarray, out: np.ndarray | None = None) -> np.ndarr
     return out
 
 
+def encode_single_ranges(counts: np.ndarray) -> np.ndarray:
+    """Return, as a row of uint8 each, the indexes of cells that are one range of `counts` rows."""
+    indexes = np.tile(encode_ranges(np.zeros(2, np.int64)), (len(counts), 1))
+    indexes[:, -12:-4] = as_bytes(plain(counts)).reshape(-1, 8)
+    return indexes
+
+
+def ranges_as_runs(
+    prefix: bytes, count: int, occupied: np.ndarray, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return `prefix` and an index of `count` ranges as runs of words; see `zvkernels.repeats`.
+
+    The ranges tile the cell, and all are empty but the `occupied` ones, which meet at `starts`.
+    """
+    bitmap = np.full(-(-count // 64), -1)
+    bitmap[-1] = (1 << count % 64) - 1 if count % 64 else -1
+    header = np.frombuffer(prefix + HEADER.pack(MAGIC, VERSION, 0, count, count), np.int64)
+    front = np.concatenate([header, bitmap])
+    words, ends, left = kernels.tiling_runs(front, count, occupied, starts)
+    return words.view(np.uint8), ends, np.append(left.view(np.uint8), np.zeros(4, np.uint8))
+
+
 def encode(index: FragmentIndex) -> np.ndarray:
     """Encode any mix of ranges and explicit fragments."""
     is_range = index.is_range

@@ -1,6 +1,7 @@
 """Zarr's `sharding_indexed` layout: encoded chunks end to end, and a table of where they are."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 from math import prod
 from typing import Any
 
@@ -8,8 +9,8 @@ import numpy as np
 
 from zvnumba.errors import StoreError, UnsupportedError
 from zvnumba.format.fields import Fields
-from zvnumba.format.ragged import as_bytes
 from zvnumba.store.backends import overlap
+from zvnumba.format.ragged import as_bytes, offsets_of
 from zvnumba.store.backends.backend import Backend, Bytes
 from zvnumba.store.backends.spans import Span
 from zvnumba.store.zarr_v3 import codecs
@@ -18,6 +19,7 @@ NAME = "sharding_indexed"
 MAX_SLOTS = 1 << 24
 
 _EMPTY = 2**64 - 1
+_PART_BYTES = 1 << 16
 _CACHE_BYTES = 1 << 25
 
 
@@ -40,15 +42,23 @@ def locate(index: Sequence[int], slots: Sequence[int]) -> tuple[tuple[int, ...],
     return tuple(at // size for at, size in zip(index, slots, strict=True)), slot
 
 
-def assemble(cells: Mapping[int, bytes], slots: Sequence[int]) -> Iterator[Bytes]:
-    """Yield the parts of a shard that holds `cells`, keyed by slot."""
-    table = np.full((prod(slots), 2), _EMPTY, np.uint64)
-    offset = 0
-    for slot in sorted(cells):
-        table[slot] = offset, len(cells[slot])
-        offset += len(cells[slot])
-        yield cells[slot]
-    yield table.tobytes() + codecs.checksum(table.tobytes())
+def assemble(cells: Mapping[int, bytes], shape: Sequence[int]) -> Iterator[Bytes]:
+    """Yield the parts of a shard of `shape` that holds `cells`, keyed by slot."""
+    slots = sorted(cells)
+    ordered = [cells[slot] for slot in slots]
+    # Small cells go out together, since each part costs a call of the system.
+    sizes = np.array([len(cell) for cell in ordered])
+    borders = np.flatnonzero(np.diff(offsets_of(sizes)[:-1] // _PART_BYTES)) + 1
+    for start, stop in pairwise([0, *borders.tolist(), len(slots)]):
+        yield b"".join(ordered[start:stop])
+    yield table(np.array(slots), sizes, shape)
+
+
+def table(slots: np.ndarray, sizes: np.ndarray, shape: Sequence[int]) -> bytes:
+    """Return what ends a shard whose cells, of `sizes` bytes and end to end, fill `slots`."""
+    entries = np.full((prod(shape), 2), _EMPTY, np.uint64)
+    entries[slots, 0], entries[slots, 1] = offsets_of(sizes)[:-1], sizes
+    return entries.tobytes() + codecs.checksum(entries.tobytes())
 
 
 class ShardReader:
