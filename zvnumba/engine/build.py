@@ -7,6 +7,7 @@ from zvnumba.engine.level0.points import WritePoints
 from zvnumba.engine.objects.level0 import SourceObjects
 from zvnumba.engine.plan.layout import Layout, choose_layout, plan_before_grid
 from zvnumba.engine.plan.plan import Stages
+from zvnumba.engine.plan.point_tasks import PointStages, plan_level0
 from zvnumba.engine.plan.schedule import schedule_for
 from zvnumba.engine.plan.slabs import cut_slabs
 from zvnumba.engine.plan.survey import Survey, take_survey
@@ -46,9 +47,9 @@ def _build_points(session: Session, survey: Survey) -> tuple[Target, Level, list
     job, schema = session.job, survey.records.schema
     layout = _lay_out(session, survey)
     target = Target(session.claim.target, layout.root(job), survey.encoding)
-    write, merges, pyramid = plan_points(job, layout, target)
-    session.check_disk([write, *merges])
-    chunks.run_writing(job, layout, write, merges)
+    level0, merges, pyramid = plan_points(job, layout, target)
+    session.check_disk([*level0.stages, *merges])
+    chunks.run_writing(job, layout, [*level0.stages, *merges], level0.routes)
     writer = target.writer(0, layout.grid.chunk_shape)
     base = chunks.finish_arrays(layout, writer, chunks.vertex_arrays(schema))
     writer.finish(base)
@@ -63,7 +64,7 @@ def _build_objects(session: Session, survey: Survey) -> tuple[Target, Level, lis
     target = Target(session.claim.target, layout.root(job, objects.convention), survey.encoding)
     write = objects.write_stage(layout, target)
     session.check_disk([write])
-    chunks.run_writing(job, layout, write)
+    chunks.run_writing(job, layout, [write], chunks.routes_of_tasks(write))
     base = objects.finish(layout, target, job.executor.results(write))
     request = _request(job, target)
     coarse = build_levels(job, request.schedule, ObjectLevels(job, request), base.vertex_count)
@@ -72,8 +73,8 @@ def _build_objects(session: Session, survey: Survey) -> tuple[Target, Level, lis
 
 def plan_points(
     job: Job, layout: Layout, target: Target
-) -> tuple[chunks.WriteStage[StepReport], Stages, PointLevels]:
-    """Return the stage that writes level 0, those that share its graph, and the rule of levels."""
+) -> tuple[PointStages, Stages, PointLevels]:
+    """Return the stages that write level 0, those that share their graph, and the rule of levels."""
     survey, count = layout.survey, int(layout.occupied.counts.sum())
     records, schedule = survey.records, schedule_for(job.options, target.root)
     expected = schedule.of_surface(count / layout.density)
@@ -81,14 +82,9 @@ def plan_points(
         job, target, schedule, records.schema, survey.rules, count, expected, survey.expected.stored
     )
     first_step = pyramid.first_step() if schedule.steps and schedule.continues(0, count) else None
-    writer = target.writer(0, layout.grid.chunk_shape)
-    task = WritePoints(records, layout.grid, writer, job.exchange, first_step)
-    write = chunks.write_stage(job, layout, writer, task)
-    if first_step is None:
-        return write, [], pyramid
-    keys = [[own.chunk for own in task.work] for task in write.tasks]
-    counts = [[own.count for own in task.work] for task in write.tasks]
-    return write, pyramid.plan(Senders.of(write, keys, counts), first_step.inline), pyramid
+    level0 = plan_level0(job, layout, target.writer(0, layout.grid.chunk_shape), first_step)
+    merges = pyramid.plan(level0.senders, first_step.inline) if first_step else []
+    return level0, merges, pyramid
 
 
 def _lay_out(session: Session, survey: Survey) -> Layout:

@@ -15,7 +15,8 @@ from zvnumba.engine.options import Options, per_axis
 from zvnumba.engine.plan import estimates
 from zvnumba.engine.runtime.job import Job
 from zvnumba.engine.runtime.session import Session
-from zvnumba.engine.runtime.target import cut_by_shard, root_bytes
+from zvnumba.engine.runtime.sharing import cut_by_shard
+from zvnumba.engine.runtime.target import root_bytes
 from zvnumba.errors import OptionError, StoreError, UnsupportedError
 from zvnumba.format import arrays, links
 from zvnumba.format.arrays import CellArray

@@ -11,13 +11,13 @@ from zvnumba.engine.plan.layout import Layout, restore_slabs
 from zvnumba.engine.plan.plan import Stages
 from zvnumba.engine.runtime.exchange import Route
 from zvnumba.engine.runtime.job import Job
-from zvnumba.engine.runtime.target import cut_by_shard
+from zvnumba.engine.runtime.sharing import cut_by_shard
 from zvnumba.format import arrays
 from zvnumba.format.arrays import CellArray
 from zvnumba.format.metadata import Level, chunk_key
 from zvnumba.format.schema import Chunk, Schema
 from zvnumba.store.write.writer import LevelWriter
-from zvnumba.tasks import Call, Stage, Task
+from zvnumba.tasks import Call, Stage, Task, TaskId
 
 R = TypeVar("R")
 
@@ -42,10 +42,8 @@ def write_stage(
 ) -> WriteStage[R]:
     """Return the stage that has `write` put whole chunks, or refuse a chunk that is too large."""
     expected, occupied = layout.survey.expected, layout.occupied
-    described = zip(
-        occupied.chunks.tolist(), occupied.counts.tolist(), occupied.routes, strict=True
-    )
-    chunks = [RoutedChunk(tuple(chunk), count, route) for chunk, count, route in described]
+    described = enumerate(zip(occupied.chunks.tolist(), occupied.counts.tolist(), strict=True))
+    chunks = [RoutedChunk(tuple(chunk), count, occupied.route([n])) for n, (chunk, count) in described]
 
     def memory(rows: int) -> int:
         return expected.chunk_bytes(rows, layout.grid.bin_count, layout.density)
@@ -64,13 +62,18 @@ def write_stage(
     return Stage("write", "Writing", write, tasks, stored, remedy="choose a smaller --shard")
 
 
-def run_writing(job: Job, layout: Layout, write: WriteStage[R], later: Stages = ()) -> None:
-    """Run the write stage together with the `later` ones, and free the sorted input."""
+def routes_of_tasks(write: WriteStage[R]) -> list[tuple[TaskId, Route]]:
     tasks = zip(write.ids, write.tasks, strict=True)
-    pending = [task for name, task in tasks if name not in job.executor.finished]
-    files = {file for task in pending for own in task.work for file in set(own.route.files)}
-    restore_slabs(job, layout.scatter, files)
-    job.executor.run([write, *later])
+    return [(name, own.route) for name, task in tasks for own in task.work]
+
+
+def run_writing(
+    job: Job, layout: Layout, stages: Stages, routes: Sequence[tuple[TaskId, Route]]
+) -> None:
+    """Run stages whose tasks gather along these `routes`, and then free the sorted input."""
+    pending = (route for task, route in routes if task not in job.executor.finished)
+    restore_slabs(job, layout.scatter, {file for route in pending for file in set(route.files)})
+    job.executor.run(stages)
     job.exchange.drop(layout.scatter.name)
 
 
@@ -83,8 +86,7 @@ def finish_arrays(layout: Layout, writer: LevelWriter, written: Sequence[CellArr
     """Write the nodes of the `written` arrays and of the fragments; return the level so far."""
     grid, occupied = layout.grid, layout.occupied
     chunks = list(map(tuple, occupied.chunks.tolist()))
-    for array in (*written, arrays.vertex_fragments()):
-        writer.finish_array(array, chunks)
+    writer.finish_arrays((array, chunks) for array in (*written, arrays.vertex_fragments()))
     return Level(
         index=0,
         vertex_count=int(np.sum(occupied.counts)),

@@ -15,7 +15,6 @@ from zvnumba.engine.level0.records import Records
 from zvnumba.engine.level0.scatter import gather
 from zvnumba.engine.objects.index import Fragments
 from zvnumba.engine.runtime.exchange import Exchange, Sent
-from zvnumba.engine.runtime.target import put_ranges
 from zvnumba.errors import InputError
 from zvnumba.format import arrays
 from zvnumba.format.metadata import chunk_key
@@ -100,7 +99,7 @@ class WriteObjects:
         if self.roots is not None:
             opens[:-1] |= self.roots.take(np.searchsorted(self.roots, rows), mode="clip") == rows
         offsets = np.flatnonzero(opens)
-        put_ranges(out, chunk, offsets)
+        out.put_ranges(chunk, offsets)
         objects = ids[offsets[:-1]]
         for column, values in self.attributes.items():
             own = self._values(column, values, chunk, objects)

@@ -13,7 +13,7 @@ from zvkernels import records as kernels
 from zvnumba import buffers
 from zvnumba.engine.plan.steps import Grid
 from zvnumba.errors import InputError, OptionError
-from zvnumba.format.ragged import as_bytes
+from zvnumba.format.ragged import as_bytes, plain
 from zvnumba.format.schema import Chunk
 from zvnumba.inputs.source import Field, Source
 from zvnumba.model import Batch
@@ -34,21 +34,31 @@ class Form:
     form: np.ndarray
     affine: np.ndarray
 
-    def bin_numbers(self, records: np.ndarray, grid: Grid, chunk: Chunk) -> np.ndarray | None:
-        """Return each record's bin in `chunk`, in a reused array; None if one is not in it."""
+    def bin_numbers(
+        self, records: np.ndarray, grid: Grid, chunks: np.ndarray, offsets: np.ndarray
+    ) -> tuple[np.ndarray, int | None]:
+        """Return each record's bin, in a reused array, and any chunk that has a record outside it.
+
+        Chunk c of the (n, D) `chunks` has the records `offsets[c]:offsets[c + 1]`.
+        """
         numbers = buffers.reuse("bins", len(records) // int(self.form[0]), np.int32)
-        bins = np.array(grid.bins, np.int64)
-        strays = kernels.bin_numbers(
-            records, self.form, self.affine, np.array(grid.bin_shape), bins * chunk, bins, numbers
+        if offsets[-1] != len(numbers):
+            raise ValueError(f"{len(numbers)} records are not the {offsets[-1]} of their chunks")
+        bins, sides = np.array(grid.bins, np.int64), np.array(grid.bin_shape)
+        stray = kernels.bin_numbers_by_chunk(
+            records, self.form, self.affine, sides, bins * chunks, plain(offsets), bins, numbers
         )
-        return None if strays else numbers
+        return numbers, None if stray < 0 else stray
 
 
-def bin_numbers(positions: np.ndarray, grid: Grid, chunk: Chunk) -> np.ndarray | None:
+def bin_numbers(
+    positions: np.ndarray, grid: Grid, chunks: np.ndarray, offsets: np.ndarray
+) -> tuple[np.ndarray, int | None]:
     """As `Form.bin_numbers`, for an (n, D) array."""
     wide = np.require(positions, _carrier(positions.dtype), ["C", "W"])
-    form = np.array([wide.itemsize * wide.shape[1], _KINDS[wide.dtype.str], 0])
-    return Form(form, np.zeros((3, wide.shape[1]))).bin_numbers(as_bytes(wide), grid, chunk)
+    words = np.array([wide.itemsize * wide.shape[1], _KINDS[wide.dtype.str], 0])
+    form = Form(words, np.zeros((3, wide.shape[1])))
+    return form.bin_numbers(as_bytes(wide), grid, chunks, offsets)
 
 
 class Records:
@@ -135,6 +145,15 @@ class Records:
             for column, array in zip(schema.columns, arrays, strict=True)
         }
         return Batch(positions.astype(schema.dtype, copy=False), attributes, ids), rows
+
+    def bin_numbers(
+        self, records: np.ndarray, grid: Grid, chunks: np.ndarray, offsets: np.ndarray
+    ) -> np.ndarray:
+        """As `Form.bin_numbers`, for records that were counted into their chunks before."""
+        numbers, stray = self.form.bin_numbers(records, grid, chunks, offsets)
+        if stray is not None:
+            raise InputError(f"{self.source.name} changed while it was being read.")
+        return numbers
 
     def batch(self, records: np.ndarray) -> Batch:
         """Return the records as reused columns, in their own order."""

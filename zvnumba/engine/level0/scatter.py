@@ -11,14 +11,16 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from zvkernels import records as kernels
 from zvkernels.sorting import order_rows
 from zvnumba import buffers
 from zvnumba.engine.aggregate import groups
 from zvnumba.engine.level0.records import Records
+from zvnumba.engine.plan.steps import Grid
 from zvnumba.engine.runtime.exchange import Exchange, Route, Sent, pieces_of
-from zvnumba.format.ragged import offsets_of
+from zvnumba.format.ragged import offsets_of, spans
 from zvnumba.scratch import storable
 from zvnumba.tasks import Call
 
@@ -56,11 +58,29 @@ def slab_bytes(records: Records, rows: int) -> int:
 
 @dataclass(frozen=True)
 class ChunkRoutes:
-    """The occupied `chunks` (n, D), ascending, with the count of and the route to their rows."""
+    """The occupied `chunks` (n, D), ascending, with their `counts` of points.
+
+    The rows of chunk c are the `pieces` numbered `order[starts[c]:starts[c + 1]]`, each of which
+    holds one `patch` of one slab.
+    """
 
     chunks: np.ndarray
     counts: np.ndarray
-    routes: Sequence[Route]
+    patch: np.ndarray
+    pieces: Route
+    order: np.ndarray
+    starts: np.ndarray
+
+    def route(self, numbers: ArrayLike) -> Route:
+        """Return the route to the rows of some chunks, slab by slab."""
+        chosen = np.asarray(numbers)
+        first = self.starts[chosen]
+        return self.pieces[np.sort(self.order[spans(first, self.starts[chosen + 1] - first)])]
+
+
+def rows_along(route: Route) -> np.ndarray:
+    """Return the number of rows in each piece of a route."""
+    return route.marks[:, _ROWS]
 
 
 class Census:
@@ -80,9 +100,8 @@ class Census:
     def by_chunk(self, chunk_shape: Sequence[float]) -> ChunkRoutes:
         patches_per_chunk = np.rint(np.divide(chunk_shape, self.shape)).astype(np.int64)
         chunks, order, starts = groups.group(self._keys // patches_per_chunk)
-        pieces = self._pieces[order]
-        counts = np.add.reduceat(pieces.marks[:, _ROWS], starts[:-1])
-        return ChunkRoutes(chunks, counts, [pieces[a:b] for a, b in pairwise(starts.tolist())])
+        counts = np.add.reduceat(rows_along(self._pieces)[order], starts[:-1])
+        return ChunkRoutes(chunks, counts, self.shape, self._pieces, order, starts)
 
 
 def gather(
@@ -107,6 +126,20 @@ def gather(
         else:
             exchange.fetch(part, out[ends[a] : ends[b]])
     return out if most is None else out[: most * records.size]
+
+
+def group_by_chunk(records: Records, data: np.ndarray, patch: np.ndarray, grid: Grid) -> np.ndarray:
+    """Return records chunk by chunk, and otherwise in their order, in a reused array."""
+    form, count = records.form, len(data) // records.size
+    starts = buffers.reuse("run starts", count, np.int64)
+    patches = buffers.reuse("run patches", (count, len(patch)), np.int64)
+    extremes = np.empty((2, len(patch)), np.int64)
+    found = kernels.patch_runs(data, form.form, form.affine, patch, starts, patches, extremes)
+    runs = np.column_stack([starts[:found], np.diff(starts[:found], append=count)])
+    chunks = patches[:found] // np.rint(np.divide(grid.chunk_shape, patch)).astype(np.int64)
+    out = buffers.reuse("grouped", len(data), np.uint8)
+    kernels.copy_runs(data, records.size, runs.take(order_rows(chunks), axis=0), 0, out)
+    return out
 
 
 def _block_rows(records: Records) -> int:

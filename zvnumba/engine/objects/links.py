@@ -16,7 +16,7 @@ from zvnumba import buffers
 from zvnumba.engine.aggregate.groups import Key
 from zvnumba.engine.runtime.exchange import Exchange, Route, Sent
 from zvnumba.engine.runtime.job import Job
-from zvnumba.engine.runtime.target import cut_by_shard
+from zvnumba.engine.runtime.sharing import cut_by_shard
 from zvnumba.format.links import LinkFamily, LinkRecords
 from zvnumba.format.ragged import plain
 from zvnumba.model import Links

@@ -12,11 +12,14 @@ from zvnumba.engine.plan.steps import Grid
 from zvnumba.engine.runtime.budget import Budget
 from zvnumba.engine.runtime.exchange import squeeze
 from zvnumba.errors import OptionError
+from zvnumba.format import vlen
 from zvnumba.sizes import MIB, describe_bytes
 from zvnumba.store.read.reader import LevelReader
 from zvnumba.store.zarr_v3.codecs import Encoding
 
 TASK_POINTS = 1_000_000
+BUNDLE_POINTS = 1 << 16
+"""Light chunks go through the kernels together, about this many points at a time."""
 USUAL_DENSITY = 20
 """Points in an occupied base bin."""
 METANODE_SIZE = 1.5
@@ -25,11 +28,29 @@ SMALLER_CHUNKS = "choose a smaller --chunk-shape or fewer --attributes"
 
 _SAMPLE_BYTES = MIB // 2
 _USUAL_COMPRESSION = 0.4
+_SHARING_ROUNDS = 4
+_BIN_MARGIN = 1.5
+"""A chunk may have this many times the occupied bins that are expected of it."""
+_PARTIAL_COPIES = 4
+_SHARD_COPIES = 2
+"""A task holds its shards' compressed cells, and holds them again while they are sent."""
 
 
 def occupied_bins(counts: np.ndarray, grid: Grid) -> float:
     """Guess how many base bins hold the points of chunks that have these `counts`."""
     return float(np.clip(counts / USUAL_DENSITY, 1, grid.bin_count).sum())
+
+
+def bins_by_chunk(counts: np.ndarray, total: float, most: int) -> np.ndarray:
+    """Share out `total` occupied bins among chunks of `counts` points and `most` bins.
+
+    A chunk with more points has fuller bins, and also more of them.
+    """
+    limits, roots = np.minimum(counts, most), np.sqrt(counts)
+    scale = total / roots.sum()
+    for _ in range(_SHARING_ROUNDS):
+        scale *= total / np.minimum(scale * roots, limits).sum()
+    return np.ceil(np.minimum(scale * roots, limits)).astype(np.int64)
 
 
 def stored_bytes(level: LevelReader) -> float:
@@ -75,23 +96,50 @@ class Estimates:
         return cls(records, rules, encoding, stored / rows, squeezed, listed, scattered)
 
     def chunk_bytes(self, rows: int, bins: int = 1 << 15, density: float = USUAL_DENSITY) -> int:
-        """Return the memory needed to write a chunk of `rows` and reduce it."""
-        records, widths = self.records, self.records.column_bytes
+        """Return the memory needed to write a chunk of `rows` and `bins`, and reduce it."""
+        if self.records.schema.has_objects:  # They are sorted by object, and no bin is listed.
+            return self.points_bytes(rows, 0, 0) + 64 * rows
+        return self.points_bytes(rows, int(min(bins / _BIN_MARGIN, rows / density)), bins)
+
+    def points_bytes(self, rows: int, occupied: int, bins: int) -> int:
+        """Return the memory needed to write `rows` in `occupied` bins, in chunks of `bins`."""
+        widths = self.records.column_bytes
         # Sort keys and order, the columns, and one of them framed and compressed.
-        per_row = records.size + 12 + sum(widths) + 2 * max(widths)
-        if records.schema.has_objects:  # They are sorted by object, and no bin is listed.
-            per_row, bins = per_row + 64, 0
-        occupied = min(bins, rows, 1.5 * rows / density)
-        reduced = 4 * occupied * partials.row_bytes(self.rules, records.schema.ndim)
-        return int(rows * per_row + bins * 32 + reduced + 4 * MIB)
+        per_row = self.records.size + 12 + sum(widths) + 2 * max(widths)
+        groups = min(_BIN_MARGIN * occupied, max(rows, occupied))
+        return int(rows * per_row + bins * 32 + _PARTIAL_COPIES * groups * self._bin_bytes + 4 * MIB)
+
+    def kept_bytes(self, rows: int, occupied: int, encoding: Encoding) -> int:
+        """Return what a task keeps until its end: partials for the next level, and its shards."""
+        stored = self.stored * (rows + METANODE_SIZE * occupied) if encoding.shard else 0
+        return int(occupied * self._bin_bytes // 2 + _SHARD_COPIES * stored)
+
+    @property
+    def _bin_bytes(self) -> int:
+        return partials.row_bytes(self.rules, self.records.schema.ndim)
+
+    @property
+    def most_rows(self) -> int:
+        """The most points that the cells of one chunk can hold."""
+        return (self.encoding.limit - vlen.CELL_PREFIX.size) // max(self.records.column_bytes)
+
+    def check_cell(self, what: str, rows: int, stacked: bool = False) -> None:
+        """Refuse a chunk that the format cannot hold. `stacked` says that no grid can part it."""
+        if rows <= self.most_rows:
+            return
+        remedy = SMALLER_CHUNKS
+        if stacked:
+            remedy = (
+                "most of them lie at one position, which no smaller chunk can part. Scanners put "
+                "missed returns there; leave those out of the input"
+            )
+        raise OptionError(
+            f"{what} holds {rows:,} points, or "
+            f"{describe_bytes(rows * max(self.records.column_bytes))} in one cell, but a cell can "
+            f"hold only {describe_bytes(self.encoding.limit)}: {remedy}."
+        )
 
     def check_chunk(self, budget: Budget, what: str, rows: int, need: int) -> None:
-        """Refuse a chunk that the format or the memory cannot hold."""
-        what = f"{what} holds {rows:,} points"
-        cell = rows * max(self.records.column_bytes) + 8
-        if cell > self.encoding.limit:
-            raise OptionError(
-                f"{what}, or {describe_bytes(cell)} in one cell, but a cell can hold only "
-                f"{describe_bytes(self.encoding.limit)}: {SMALLER_CHUNKS}."
-            )
-        budget.require(f"{what} and", need, SMALLER_CHUNKS)
+        """Refuse a chunk that the format cannot hold, or the memory in one piece."""
+        self.check_cell(what, rows)
+        budget.require(f"{what} holds {rows:,} points and", need, SMALLER_CHUNKS)

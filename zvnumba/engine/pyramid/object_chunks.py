@@ -20,7 +20,7 @@ from zvnumba.engine.objects.links import ROW_MASK
 from zvnumba.engine.pyramid.level import CoarseLevel
 from zvnumba.engine.runtime.exchange import NOTHING, Exchange, Route, Sent, routes_of
 from zvnumba.engine.runtime.job import Job
-from zvnumba.engine.runtime.target import cut_by_shard, put_ranges
+from zvnumba.engine.runtime.sharing import cut_by_shard
 from zvnumba.format import arrays, fragments
 from zvnumba.format.fragments import FragmentIndex
 from zvnumba.format.metadata import Root
@@ -191,12 +191,12 @@ def _put_chunks(
             for column, rows in values.items():
                 out.put(arrays.fragment_attribute(column), chunk, rows[parts.objects])
             if vertices_are_fragments(level.target.root):
-                put_ranges(out, chunk, np.arange(len(own.vertices[0]) + 1))
+                out.put_ranges(chunk, np.arange(len(own.vertices[0]) + 1))
                 parts = parts.vertex_by_vertex()
             elif parts.rows is not None:
                 listed = FragmentIndex.from_lists(parts.offsets, parts.rows)
                 out.put(arrays.vertex_fragments(), chunk, fragments.encode(listed))
             else:
-                put_ranges(out, chunk, parts.offsets)
+                out.put_ranges(chunk, parts.offsets)
             references.append(parts.references(number))
     return exchange.send(call.name, index.by_task(references, starts))

@@ -21,9 +21,10 @@ from zvnumba.engine.plan.plan import Stages
 from zvnumba.engine.plan.steps import Schedule
 from zvnumba.engine.pyramid import point_chunks
 from zvnumba.engine.pyramid.level import CoarseLevel
-from zvnumba.engine.pyramid.point_chunks import FirstStep, PointStep, StepReport
+from zvnumba.engine.pyramid.point_chunks import FirstStep, PointStep, Receivers, StepReport
 from zvnumba.engine.runtime.job import Job
-from zvnumba.engine.runtime.target import Target, cut_by_shard
+from zvnumba.engine.runtime.sharing import Cut, Sharers, cut_chunks
+from zvnumba.engine.runtime.target import Target
 from zvnumba.format import arrays
 from zvnumba.format.metadata import Level
 from zvnumba.format.ragged import spans
@@ -98,7 +99,7 @@ class PointLevels:
     def plan(self, level0: Senders, inline: bool) -> Stages:
         """Return the stages that can share a graph with the pass over level 0.
 
-        `level0` has the chunks of that pass, with their vertices as loads.
+        `level0` has the chunks of that pass, with loads that follow their occupied bins.
         """
         self._level0 = level0.stage
         if inline:
@@ -128,8 +129,8 @@ class PointLevels:
         level, reports = self._attempts[number].level, self._reports(number)
         chunks = [tuple(chunk) for report in reports for chunk in report.chunks.tolist()]
         count = sum(int(report.counts.sum()) for report in reports)
-        for array in (*level.vertex_arrays, arrays.vertex_fragments()):
-            level.writer.finish_array(array, chunks)
+        written = (*level.vertex_arrays, arrays.vertex_fragments())
+        level.writer.finish_arrays((array, chunks) for array in written)
         described = replace(level.describe(parent, count, len(chunks)), fragments_tile=True)
         level.writer.finish(described)
         self._count = count
@@ -162,7 +163,7 @@ class PointLevels:
         step = self._step(number, index)
         chunks, order, starts = groups.group(senders.chunks)
         loads = np.add.reduceat(senders.loads[order], starts[:-1])
-        cuts = cut_by_shard(step.level.writer, chunks, loads, _TASK_BYTES)
+        cuts = cut_chunks(step.level.writer, chunks, loads, _TASK_BYTES)
         name = f"step-{number}-as-{index}" if number in self._tried else f"step-{number}"
         merge = partial(
             point_chunks.merge_chunks, self._job.exchange, step, self._following(number, index)
@@ -178,8 +179,12 @@ class PointLevels:
         )
         self._attempts[number] = _Attempt(step.level, stage)
         self._tried.add(number)
-        written = Senders.of(stage, [chunks[own] for own in cuts], [loads[own] for own in cuts])
-        return [stage, *self._plan_ahead(number, index, written, below)]
+        sharers = Sharers()
+        for task, own in zip(stage.ids, cuts, strict=True):
+            sharers.add(own.shared, [task])
+        joins = sharers.stages(self._job, f"join-{name}", step.level.writer, [stage])
+        written = Senders.of(stage, [chunks[c.chunks] for c in cuts], [loads[c.chunks] for c in cuts])
+        return [stage, *joins, *self._plan_ahead(number, index, written, below)]
 
     def _plan_ahead(self, number: int, index: int, written: Senders, below: float) -> Stages:
         """Return the stages after step `number`, while they are likely and their chunks known."""
@@ -212,18 +217,19 @@ class PointLevels:
     def _assign_stage(self, number: int, index: int, senders: Senders) -> Stage[Any, StepReport]:
         _, order, starts = groups.group(senders.chunks)
         loads = np.add.reduceat(senders.loads[order], starts[:-1])
-        tasks = _receiving_tasks(senders, [np.array(run) for run in cut(loads, _TASK_BYTES)])
+        tasks = _receiving_tasks(senders, [Cut(np.array(run), None) for run in cut(loads, _TASK_BYTES)])
         assign = partial(point_chunks.assign_bins, self._job.exchange, self._step(number, index))
         return Stage(f"assign-{number}", f"Level {index}", assign, tasks)
 
 
-def _receiving_tasks(senders: Senders, cuts: Sequence[np.ndarray]) -> list[Task[list[Key]]]:
+def _receiving_tasks(senders: Senders, cuts: Sequence[Cut]) -> list[Task[Receivers]]:
     """Return a task for each cut of the ascending chunks that are sent to."""
     chunks, order, starts = groups.group(senders.chunks)
-    loads, tasks = np.add.reduceat(senders.loads[order], starts[:-1]), []
-    for own in cuts:
-        sending = senders.tasks[order[spans(starts[own], np.diff(starts)[own])]]
+    loads, counts, tasks = np.add.reduceat(senders.loads[order], starts[:-1]), np.diff(starts), []
+    for each in cuts:
+        own = np.sort(each.chunks)
+        sending = senders.tasks[order[spans(starts[own], counts[own])]]
         needs = tuple(TaskId(senders.stage.name, task) for task in np.unique(sending).tolist())
-        work = list(map(tuple, chunks[own].tolist()))
+        work = Receivers(chunks[own], each.shared is not None)
         tasks.append(Task(work, memory=point_chunks.merge_memory(loads[own]), needs=needs))
     return tasks

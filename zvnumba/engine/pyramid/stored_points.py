@@ -19,7 +19,7 @@ from zvnumba.engine.pyramid.point_chunks import FirstStep, StepReport
 from zvnumba.engine.pyramid.points import PointLevels, Senders
 from zvnumba.engine.runtime.exchange import Exchange
 from zvnumba.engine.runtime.job import Job
-from zvnumba.engine.runtime.target import cut_by_shard
+from zvnumba.engine.runtime.sharing import cut_by_shard
 from zvnumba.errors import StoreError
 from zvnumba.format.metadata import chunk_key
 from zvnumba.format.schema import Chunk

@@ -92,8 +92,9 @@ def base_bins(
     level: LevelReader, step: Step, own: StoredChunk, positions: np.ndarray
 ) -> np.ndarray:
     """Return, in a reused array, the number in its level-0 chunk of each position's base bin."""
-    numbers = bin_numbers(positions, step.base, own.chunk[-positions.shape[1] :])
-    if numbers is None:
+    chunks = np.array([own.chunk[-positions.shape[1] :]])
+    numbers, stray = bin_numbers(positions, step.base, chunks, np.array([0, len(positions)]))
+    if stray is not None:
         raise StoreError(f"{level.place(own.chunk)}: a vertex lies outside the chunk.")
     return numbers
 

@@ -1,4 +1,4 @@
-"""Where a job writes, and how a level's chunks are shared out among tasks."""
+"""Where a job writes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,23 +28,6 @@ class Target:
 
     def writer(self, index: int, chunk_shape: Sequence[float]) -> LevelWriter:
         return LevelWriter(self.backend, self.root, index, tuple(chunk_shape), self.encoding)
-
-
-def cut_by_shard(
-    writer: LevelWriter, chunks: ArrayLike, loads: ArrayLike, load: int
-) -> list[np.ndarray]:
-    """Group the numbers of `chunks` into tasks of about `load`, each owning whole shards."""
-    keys = np.array(chunks, np.int64).reshape(-1, len(writer.origin))
-    _, order, starts = groups.group((keys - writer.origin) // (writer.encoding.shard or 1))
-    return [
-        order[run.start : run.stop] for run in cut(np.asarray(loads, np.int64)[order], load, starts)
-    ]
-
-
-def put_ranges(out: CellBatch, chunk: Chunk, starts: np.ndarray) -> None:
-    """Put a chunk's fragment index, of the ranges between `starts`."""
-    room = buffers.reuse("fragments", fragments.ranges_size(len(starts) - 1), np.uint8)
-    out.put(arrays.vertex_fragments(), chunk, fragments.encode_ranges(starts, room))
 
 
 def root_bytes(work: Backend, root: Root, levels: Sequence[Level]) -> bytes:
