@@ -24,6 +24,9 @@ from zvnumba.format.metadata import Level
 from zvnumba.inputs.source import Source
 from zvnumba.store.read.reader import StoreReader
 
+_THIN_LEVEL = 256
+"""A step of more than this from level 0 to level 1 is worth a note."""
+
 
 def build(session: Session, source: Source, fingerprint: str) -> None:
     """Write `source` as a new store with its pyramid, or go on with an interrupted attempt.
@@ -46,7 +49,7 @@ def build(session: Session, source: Source, fingerprint: str) -> None:
 def _build_points(session: Session, survey: Survey) -> tuple[Target, Level, list[Level]]:
     job, schema = session.job, survey.records.schema
     layout = _lay_out(session, survey)
-    target = Target(session.claim.target, layout.root(job), survey.encoding)
+    target = Target(session.claim.target, layout.root(job), layout.encoding(job))
     level0, merges, pyramid = plan_points(job, layout, target)
     session.check_disk([*level0.stages, *merges])
     chunks.run_writing(job, layout, [*level0.stages, *merges], level0.routes)
@@ -54,14 +57,21 @@ def _build_points(session: Session, survey: Survey) -> tuple[Target, Level, list
     base = chunks.finish_arrays(layout, writer, chunks.vertex_arrays(schema))
     writer.finish(base)
     schedule = schedule_for(job.options, target.root)
-    return target, base, build_levels(job, schedule, pyramid, base.vertex_count)
+    coarse = build_levels(job, schedule, pyramid, base.vertex_count)
+    if coarse and not schedule.named and base.vertex_count > _THIN_LEVEL * coarse[0].vertex_count:
+        job.note(
+            f"Level 1 keeps only 1 point in {base.vertex_count // coarse[0].vertex_count:,}. "
+            "A smaller --bin-shape keeps more, unless the points are copies of each other."
+        )
+    return target, base, coarse
 
 
 def _build_objects(session: Session, survey: Survey) -> tuple[Target, Level, list[Level]]:
     job = session.job
     objects = SourceObjects(job, survey.records)
     layout = _lay_out(session, survey)
-    target = Target(session.claim.target, layout.root(job, objects.convention), survey.encoding)
+    root = layout.root(job, objects.convention)
+    target = Target(session.claim.target, root, layout.encoding(job))
     write = objects.write_stage(layout, target)
     session.check_disk([write])
     chunks.run_writing(job, layout, [write], chunks.routes_of_tasks(write))
@@ -89,7 +99,7 @@ def plan_points(
 
 def _lay_out(session: Session, survey: Survey) -> Layout:
     job = session.job
-    slabs = cut_slabs(job, survey.expected)
+    slabs = cut_slabs(job, survey.expected, survey.patches)
     session.check_disk(plan_before_grid(job, survey, slabs))
     # A resumed job keeps its slabs, whatever its memory and workers.
     layout = choose_layout(job, survey, job.executor.once("slabs", lambda: slabs))

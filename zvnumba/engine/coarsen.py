@@ -115,7 +115,7 @@ def _check_share(beside: Sequence[LevelReader], index: int, share: float) -> Non
 def _encoding(options: Options, base: LevelReader) -> Encoding:
     """Return level 0's encoding, but for what the options name."""
     ndim, encoding = base.root.ndim, base.encoding
-    shard = encoding.shard and encoding.shard[-ndim:]
+    shard = encoding.shard[-ndim:] if encoding.shard and options.shard is None else None
     if options.shard:
         if base.root.generation == "0.7":
             raise OptionError(f"--shard needs format 0.9 or 0.10; {base.backend.url} is 0.7.")

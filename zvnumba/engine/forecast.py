@@ -15,7 +15,8 @@ from zvnumba.engine.plan import estimates
 from zvnumba.engine.plan.layout import Layout, choose_layout, plan_before_grid
 from zvnumba.engine.plan.plan import LevelSummary, Plan, Stages, check_disk, foreseen
 from zvnumba.engine.plan.schedule import schedule_for
-from zvnumba.engine.plan.slabs import Slabs, cut_slabs, held_bytes
+from zvnumba.engine.plan.sharding import Files
+from zvnumba.engine.plan.slabs import cut_slabs, held_bytes, sample_slabs
 from zvnumba.engine.plan.steps import Schedule
 from zvnumba.engine.plan.survey import Survey, take_survey
 from zvnumba.engine.pyramid.stored_points import plan_stored_points
@@ -25,24 +26,25 @@ from zvnumba.inputs.source import Source
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.read.reader import StoreReader
 
-_ROWS_READ = 6_000_000
-
 Forecast = tuple[tuple[LevelSummary, ...], Plan]
 
 
 def forecast_build(job: Job, source: Source, store: Backend, scratch: Backend) -> Forecast:
-    """Plan a build from a part of its input, or refuse as the build would."""
+    """Plan a build from a sample of its input, or refuse as the build would."""
     survey = take_survey(job, source)
     objects = SourceObjects(job, survey.records) if source.schema.has_objects else None
-    slabs = cut_slabs(job, survey.expected)
+    slabs = cut_slabs(job, survey.expected, survey.patches)
     scatter = plan_before_grid(job, survey, slabs)[0]
-    layout = _likely_layout(job, survey, slabs)
-    target = Target(store, layout.root(job), survey.encoding)
+    layout = choose_layout(job, survey, sample_slabs(survey.expected, slabs))
+    if survey.expected.scattered and layout.scatter.tasks != scatter.tasks:
+        # The sample has thinned the points of every bin.
+        layout = replace(layout, density=max(layout.density, estimates.USUAL_DENSITY))
+    target = Target(store, layout.root(job), layout.encoding(job))
     if objects:
         stages: Stages = [scatter, objects.write_stage(layout, target)]
     else:
-        write, merges, _ = plan_points(job, layout, target)
-        stages = [scatter, write, *merges]
+        level0, merges, _ = plan_points(job, layout, target)
+        stages = [scatter, *level0.stages, *merges]
     grid, chunks, stored = layout.grid, layout.occupied.chunks, survey.expected.stored
     size = int(source.count * stored)
     base = LevelSummary(0, source.count, len(chunks), grid.bin_shape, grid.chunk_shape, size)
@@ -50,7 +52,8 @@ def forecast_build(job: Job, source: Source, store: Backend, scratch: Backend) -
     coarse = _coarse_levels(schedule, base, chunks, source.count / layout.density, stored)
     stages = _with_the_rest(stages, [base, *coarse])
     check_disk(stages, store, scratch)
-    return (base, *coarse), job.executor.check(stages, held_bytes(survey.expected, slabs))
+    plan = job.executor.check(stages, held_bytes(survey.expected, slabs))
+    return (base, *coarse), replace(plan, files=layout.files(job).count(target.encoding.shard))
 
 
 def forecast_coarsen(job: Job, store: StoreReader, scratch: Backend) -> Forecast:
@@ -62,38 +65,19 @@ def forecast_coarsen(job: Job, store: StoreReader, scratch: Backend) -> Forecast
         0, meta.vertex_count, len(level.chunks), meta.bin_shape, meta.chunk_shape, size
     )
     stages: Stages = []
-    coarse = []
+    coarse, files = [], 0
     if request.makes_levels:
         if not level.schema.has_objects:
             stages = plan_stored_points(job, request)[0]
         bins = estimates.occupied_bins(count_vertices(job, level), request.schedule.steps[0].base)
         chunks = level.chunk_table[:, -level.root.ndim :]
         coarse = _coarse_levels(request.schedule, base, chunks, bins, size / meta.vertex_count)
+        steps = [step for step in request.schedule.steps if step.bin_shape in {c.bin_shape for c in coarse}]
+        counted = Files.of(chunks, steps, len(level.schema.columns) + 3, level.folder.has_blobs)
+        files = replace(counted, levels=counted.levels[1:]).count(request.target.encoding.shard)
     stages = _with_the_rest(stages, coarse)
     check_disk(stages, store.backend, scratch)
-    return (base, *coarse), job.executor.check(stages)
-
-
-def _likely_layout(job: Job, survey: Survey, slabs: Slabs) -> Layout:
-    """Return the layout of the first slabs, grown to stand for all of them."""
-    total = survey.records.source.count
-    some = slabs.starts[: max(int(np.searchsorted(slabs.starts, _ROWS_READ, "right")), 2)]
-    # Consecutive slabs fill whole patches, unless the rows come in no order.
-    scale = total / some[-1] if survey.expected.scattered else 1.0
-    layout = choose_layout(job, survey, replace(slabs, starts=some), scale)
-    seen = layout.occupied
-    if some[-1] == total:
-        return layout
-    if survey.expected.scattered:
-        grown = replace(seen, counts=np.ceil(seen.counts * scale).astype(np.int64))
-        return replace(layout, occupied=grown, density=estimates.USUAL_DENSITY)
-    # The slabs hold only parts of most chunks, so the fullest stands for a whole one.
-    count = ceil(total / (0.7 * seen.counts.max()))
-    chunks = np.zeros((count, seen.chunks.shape[1]), np.int64)
-    chunks[:, 0], chunks[:, 1] = np.divmod(np.arange(count), ceil(count**0.5))
-    grown = ChunkRoutes(chunks, np.full(count, total // count), [seen.routes[0]] * count)
-    bounds = np.array([chunks.min(axis=0), chunks.max(axis=0) + 0.5]) * layout.grid.chunk_shape
-    return replace(layout, occupied=grown, bounds=bounds)
+    return (base, *coarse), replace(job.executor.check(stages), files=files)
 
 
 def _coarse_levels(

@@ -104,7 +104,7 @@ def _copy_file(source: Backend, target: Backend, call: Call[str]) -> None:
 def _encoding(options: Options, source: LevelReader) -> Encoding:
     """Return the source's encoding, but for what the options name and the generation lacks."""
     encoding, ndim = source.encoding, source.root.ndim
-    shard = None if options.format_version == "0.7" else encoding.shard
+    shard = None if options.format_version == "0.7" or options.shard == () else encoding.shard
     if options.shard:
         shard = (1,) * (source.meta.rank - ndim) + per_axis(options.shard, ndim, "--shard")
     return replace(encoding, compressor=options.compressor or encoding.compressor, shard=shard)

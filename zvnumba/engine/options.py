@@ -49,6 +49,7 @@ class Options:
     compact: bool = False
     compressor: str | None = None
     shard: tuple[int, ...] | None = None
+    """Chunks per shard along each axis; empty for no shards, and None to leave that to the job."""
     format_version: str = "0.9"
     object_index: str = "standard"
     workers: int | None = None
@@ -163,9 +164,9 @@ def _strategy(value: Any, option: str) -> str:
     )
 
 
-def _shard(value: Any, option: str) -> tuple[int, ...] | None:
+def _shard(value: Any, option: str) -> tuple[int, ...]:
     if isinstance(value, bool):
-        return (DEFAULT_SHARD,) if value else None
+        return (DEFAULT_SHARD,) if value else ()
     return tuple(_integer(number, option, most=1024) for number in _listed(value))
 
 

@@ -111,9 +111,9 @@ class _Watch:
         self._done(task, outcome.result)
         self._left[stage.name].remove(task)
         self._seconds[stage.name] += outcome.seconds
-        self._progress.advance(stage.name, planned.weight)
+        self._display(stage.name).advance(stage.name, planned.weight)
         if not self._left[stage.name]:
-            self._progress.finish(stage.name)
+            self._display(stage.name).finish(stage.name)
             busy, spent = self._seconds.pop(stage.name), time.monotonic() - self._began
             log.info("%s ended after %.2f s; its tasks took %.2f s", stage.name, spent, busy)
         for waiting in self._early.pop(task, ()):
@@ -121,11 +121,15 @@ class _Watch:
 
     def close(self) -> None:
         for name in self._seconds:
-            self._progress.finish(name)
+            self._display(name).finish(name)
+
+    def _display(self, name: str) -> Progress:
+        """A stage without a label is not shown."""
+        return self._progress if self._stages[name].label else Progress()
 
     def _start(self, stage: Stage[Any, Any]) -> None:
         total = sum(stage.tasks[task.number].weight for task in self._left[stage.name])
-        self._progress.start(stage.name, stage.label, total)
+        self._display(stage.name).start(stage.name, stage.label, total)
         self._seconds[stage.name] = 0.0
 
 

@@ -14,17 +14,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zvkernels import records as kernels
+from zvkernels.draws import hash_rows
 from zvkernels.sorting import order_rows
 from zvnumba import buffers
 from zvnumba.engine.aggregate import groups
 from zvnumba.engine.level0.records import Records
 from zvnumba.engine.plan.steps import Grid
 from zvnumba.engine.runtime.exchange import Exchange, Route, Sent, pieces_of
-from zvnumba.format.ragged import offsets_of, spans
+from zvnumba.format.ragged import as_bytes, offsets_of, spans
 from zvnumba.scratch import storable
 from zvnumba.tasks import Call
 
-_ROWS, _LISTED = range(2)
+_ROWS, _LISTED, _COUNTED = range(3)
 _BLOCK_BYTES = 1 << 20
 _GAP_BYTES = 1 << 16
 """Reading this much more costs about as much as starting another read."""
@@ -41,6 +42,8 @@ class Slab:
     stop: int
     held: bool
     compressed: bool
+    counted: int = 1
+    """How often a probe counts the bins that these rows are the first to occupy."""
 
 
 @storable
@@ -81,6 +84,18 @@ class ChunkRoutes:
 def rows_along(route: Route) -> np.ndarray:
     """Return the number of rows in each piece of a route."""
     return route.marks[:, _ROWS]
+
+
+def parts_of(route: Route, rows: int) -> list[Route]:
+    """Cut a route between its pieces, into parts of about `rows`."""
+    filled = offsets_of(rows_along(route))[:-1] // rows
+    borders = np.flatnonzero(np.diff(filled, prepend=-1, append=-1))
+    return [route[start:stop] for start, stop in pairwise(borders.tolist())]
+
+
+def counted_along(route: Route) -> np.ndarray:
+    """Return `Slab.counted` for each piece of a route."""
+    return route.marks[:, _COUNTED]
 
 
 class Census:
@@ -130,16 +145,29 @@ def gather(
 
 def group_by_chunk(records: Records, data: np.ndarray, patch: np.ndarray, grid: Grid) -> np.ndarray:
     """Return records chunk by chunk, and otherwise in their order, in a reused array."""
+    runs, patches, _ = _runs_in(records, data, patch)
+    chunks = patches // np.rint(np.divide(grid.chunk_shape, patch)).astype(np.int64)
+    out = buffers.reuse("grouped", len(data), np.uint8)
+    kernels.copy_runs(data, records.size, runs.take(order_rows(chunks), axis=0), 0, out)
+    return out
+
+
+def _runs_in(
+    records: Records, data: np.ndarray, patch: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the (row, count) runs of records that share a patch, their patches, and the bounds."""
     form, count = records.form, len(data) // records.size
     starts = buffers.reuse("run starts", count, np.int64)
     patches = buffers.reuse("run patches", (count, len(patch)), np.int64)
     extremes = np.empty((2, len(patch)), np.int64)
     found = kernels.patch_runs(data, form.form, form.affine, patch, starts, patches, extremes)
     runs = np.column_stack([starts[:found], np.diff(starts[:found], append=count)])
-    chunks = patches[:found] // np.rint(np.divide(grid.chunk_shape, patch)).astype(np.int64)
-    out = buffers.reuse("grouped", len(data), np.uint8)
-    kernels.copy_runs(data, records.size, runs.take(order_rows(chunks), axis=0), 0, out)
-    return out
+    return runs, patches[:found], extremes.view(np.float64)
+
+
+def _buckets_of(patches: np.ndarray, count: int) -> np.ndarray:
+    """Return one of `count` buckets for each patch, as (n, 1), so that they fill about evenly."""
+    return (hash_rows(patches.view(np.uint64), 0) % np.uint64(count)).view(np.int64)[:, None]
 
 
 def _block_rows(records: Records) -> int:
@@ -161,12 +189,26 @@ def _reread(records: Records, runs: np.ndarray, out: np.ndarray) -> None:
 
 
 @dataclass(frozen=True)
+class Bucket:
+    """The records along `route`: those of one bucket from consecutive slabs."""
+
+    route: Route
+    compressed: bool
+
+
+@dataclass(frozen=True)
 class SortSlab:
-    """The task that sorts a slab into patches of `shape`."""
+    """The tasks that sort rows into patches of `shape`.
+
+    Rows in no order would leave a piece of every patch in every slab, and so pieces by the square
+    of the input. With `buckets`, a slab is only sorted into so many sets of patches, and a second
+    pass sorts each bucket.
+    """
 
     records: Records
     shape: np.ndarray
     exchange: Exchange
+    buckets: int = 0
 
     def __call__(self, call: Call[Slab]) -> SortedSlab:
         records, slab = self.records, call.work
@@ -174,26 +216,38 @@ class SortSlab:
         block = min(_block_rows(records), count) if records.rereadable else count
         data = buffers.reuse("records", block * records.size, np.uint8)
         runs, patches, bounds = self._find_runs(slab.start, slab.stop, block, data)
-        listed = records.rereadable and self._lie_together(runs, patches, count)
-        keys, order, starts = groups.group(patches)
+        if self.buckets:
+            patches = _buckets_of(patches, self.buckets)
+        elif records.rereadable and self._lie_together(runs, patches, count):
+            return SortedSlab(self._send(call.name, slab, runs, patches, None), bounds)
+        if block < count:
+            data = buffers.reuse("records", count * records.size, np.uint8)
+            records.read(slab.start, slab.stop, data)
+        return SortedSlab(self._send(call.name, slab, runs, patches, data), bounds)
+
+    def sort_bucket(self, call: Call[Bucket]) -> SortedSlab:
+        data = gather(self.records, self.exchange, call.work.route)
+        runs, patches, bounds = _runs_in(self.records, data, self.shape)
+        slab = Slab(0, len(data) // self.records.size, False, call.work.compressed)
+        return SortedSlab(self._send(call.name, slab, runs, patches, data), bounds)
+
+    def _send(
+        self, name: str, slab: Slab, runs: np.ndarray, places: np.ndarray, data: np.ndarray | None
+    ) -> Sent:
+        """Send each place its runs of the slab's `data`; without data, just a list of the runs."""
+        size = self.records.size
+        keys, order, starts = groups.group(places)
         runs = runs.take(order, axis=0)
         rows = np.add.reduceat(runs[:, 1], starts[:-1])
-        marks = np.column_stack([rows, np.full_like(rows, listed)])
-        if listed:
-            payload = runs.reshape(-1).view(np.uint8)
-            sent = self.exchange.send_pieces(call.name, keys, payload, starts * 16, marks=marks)
-            return SortedSlab(sent, bounds)
-        size = count * records.size
-        if block < count:
-            data = buffers.reuse("records", size, np.uint8)
-            records.read(slab.start, slab.stop, data)
-        payload = np.empty(size, np.uint8) if slab.held else buffers.reuse("sent", size, np.uint8)
-        kernels.copy_runs(data, records.size, runs, slab.start, payload)
-        ends, shuffle = offsets_of(rows) * records.size, records.size if slab.compressed else 0
-        sent = self.exchange.send_pieces(
-            call.name, keys, payload, ends, shuffle, marks=marks, hold=slab.held
+        marks = np.column_stack(np.broadcast_arrays(rows, int(data is None), slab.counted))
+        if data is None:
+            return self.exchange.send_pieces(name, keys, as_bytes(runs), starts * 16, marks=marks)
+        payload = np.empty_like(data) if slab.held else buffers.reuse("sent", len(data), np.uint8)
+        kernels.copy_runs(data, size, runs, slab.start, payload)
+        ends, shuffle = offsets_of(rows) * size, size if slab.compressed else 0
+        return self.exchange.send_pieces(
+            name, keys, payload, ends, shuffle, marks=marks, hold=slab.held
         )
-        return SortedSlab(sent, bounds)
 
     def _find_runs(
         self, start: int, stop: int, block: int, data: np.ndarray

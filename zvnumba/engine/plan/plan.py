@@ -72,6 +72,8 @@ class Plan:
     scratch_bytes: int
     store_bytes: int
     stages: tuple[StageSummary, ...] = ()
+    files: int = 0
+    """The files that the job adds to the store."""
 
 
 def foreseen(name: str, store_bytes: int) -> Stage[None, None]:

@@ -8,8 +8,9 @@ import numpy as np
 from zvnumba.engine.aggregate.bins import RUN_ROWS
 from zvnumba.engine.level0.heavy import GRAIN_ROWS, HeavyChunks, Part
 from zvnumba.engine.level0.points import Bundle, WritePoints
-from zvnumba.engine.level0.scatter import rows_along
+from zvnumba.engine.level0.scatter import parts_of, rows_along
 from zvnumba.engine.plan import estimates
+from zvnumba.engine.plan.costs import MOST_WHOLE_ROWS
 from zvnumba.engine.plan.layout import Layout
 from zvnumba.engine.pyramid.point_chunks import FirstStep, Share, StepReport, bundles_of
 from zvnumba.engine.pyramid.points import Senders
@@ -21,8 +22,6 @@ from zvnumba.format.ragged import offsets_of
 from zvnumba.store.write.writer import LevelWriter
 from zvnumba.tasks import Stage, Task, TaskId
 
-_MOST_WHOLE_ROWS = 3_000_000
-"""A larger chunk would keep one core busy while the others have finished."""
 _BIN_LOAD = 4
 """Reducing an occupied bin is about as much work as writing this many points."""
 
@@ -88,7 +87,7 @@ def plan_level0(
 
 def _most_rows(job: Job, layout: Layout) -> tuple[int, int]:
     """Return the most rows of a chunk that one task writes, and those of a heavy chunk's piece."""
-    expected, sizes = layout.survey.expected, np.arange(2, _MOST_WHOLE_ROWS // RUN_ROWS) * RUN_ROWS
+    expected, sizes = layout.survey.expected, np.arange(2, MOST_WHOLE_ROWS // RUN_ROWS) * RUN_ROWS
     needs = [expected.chunk_bytes(rows, layout.grid.bin_count, layout.density) for rows in sizes]
 
     def within(room: int) -> int:
@@ -121,14 +120,12 @@ class _Heavy:
         occupied, expected = self._layout.occupied, self._layout.survey.expected
         chunk, count = tuple(occupied.chunks[number].tolist()), int(occupied.counts[number])
         route, bin_count = occupied.route([number]), self._layout.grid.bin_count
-        before = offsets_of(rows_along(route))
-        borders = np.flatnonzero(np.diff(before[:-1] // self._rows, prepend=-1, append=-1))
         sorts = []
-        for start, stop in zip(borders[:-1], borders[1:], strict=True):
-            rows = int(before[stop] - before[start])
+        for part in parts_of(route, self._rows):
+            rows = int(rows_along(part).sum())
             sorts.append(TaskId("sort", len(self._sorts)))
             memory = rows * (2 * expected.records.size + 16) + 24 * bin_count
-            self._sorts.append(Task(Part(chunk, route[start:stop]), rows, memory))
+            self._sorts.append(Task(Part(chunk, part), rows, memory))
         division, total = TaskId("divide", len(self._divisions)), -(-count // self._rows)
         self._divisions.append(Task((chunk, total), memory=64 * bin_count, needs=tuple(sorts)))
         rows = count // total + RUN_ROWS

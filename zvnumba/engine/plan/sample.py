@@ -65,18 +65,26 @@ class Sample:
             aspect[apart] = _power_above(np.where(extent > 0, extent / reach, 1)[apart])
         return aspect
 
-    def patches(self, unit: np.ndarray, fixed: bool) -> tuple[np.ndarray, bool]:
-        """Return a patch shape, `unit` times powers of two, and whether rows come in no order.
+    def patches(self, unit: np.ndarray, fixed: bool) -> tuple[np.ndarray, float, bool]:
+        """Return a patch shape, about how many are occupied, and whether rows come in no order.
 
-        With `fixed`, patches are no smaller than `unit`.
+        The shape is `unit` times powers of two. With `fixed`, it is no smaller than `unit`.
         """
         wanted = min(self.total / _PATCH_POINTS, _MOST_PATCHES)
         shape = self._shape_for(wanted, unit, fixed)
         if not self.scattered(shape):
-            return shape, False
+            return shape, wanted, False
         # Every slab touches every patch, so fine patches would shred the runs.
         few = max(self.total / _SCATTERED_PATCH_POINTS, _MOST_SCATTERED_PIECES * 2e6 / self.total)
-        return (shape if wanted <= few else self._shape_for(few, unit, fixed)), True
+        if wanted <= few:
+            return shape, wanted, True
+        return self._shape_for(few, unit, fixed), few, True
+
+    def occupied(self, shape: np.ndarray) -> float:
+        """Estimate the occupied patches of `shape`, for rows that come in no order."""
+        rows = self._occupancy(shape)[0]
+        unseen = np.count_nonzero(rows == 1) / rows.sum()
+        return min(len(rows) / max(1 - unseen, 1 / self.total), self.total)
 
     def scattered(self, shape: np.ndarray) -> bool:
         """Say whether neighbouring rows, or paths, mostly lie in different patches of `shape`."""

@@ -1,14 +1,15 @@
 """Cut the input into slabs, and plan the stage that sorts them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
 from zvnumba.engine.level0.records import Records
-from zvnumba.engine.level0.scatter import Slab, SortedSlab, SortSlab, slab_bytes
+from zvnumba.engine.level0.scatter import Bucket, Slab, SortedSlab, SortSlab, parts_of, rows_along, slab_bytes
 from zvnumba.engine.plan import estimates
 from zvnumba.engine.plan.estimates import Estimates
+from zvnumba.engine.runtime.exchange import routes_of
 from zvnumba.engine.runtime.job import Job
 from zvnumba.scratch import storable
 from zvnumba.sizes import MIB
@@ -19,6 +20,15 @@ _LEAST_SLAB_BYTES = MIB
 _FEWEST_SLABS = 16
 _WORTH_COMPRESSING = 0.7
 """Scratch is compressed if that leaves at most this share of it."""
+_MOST_PIECES = 1_000_000
+"""The driver keeps about 200 bytes for each piece of a slab."""
+_BUCKETS = 256
+
+SKIPPED = -1
+_WHOLLY_READ_ROWS = 1 << 27
+"""A dry run reads this much whole if it has nothing to decode or copy."""
+_LEAST_SAMPLED_ROWS, _SAMPLED_SHARE = 6_000_000, 16
+_WINDOW_ROWS = 50_000
 
 
 @storable
@@ -30,18 +40,50 @@ class Slabs:
     held: int
     compressed: bool
     """Whether the others are compressed."""
+    buckets: int = 0
+    """Into how many buckets they are sorted first, if any."""
+    counted: np.ndarray | None = None
+    """For a dry run, each slab's `Slab.counted`; one with `SKIPPED` is not read."""
+
+    @property
+    def rows(self) -> int:
+        """The rows that are read."""
+        sizes = np.diff(self.starts)
+        return int(sizes.sum() if self.counted is None else sizes[self.counted != SKIPPED].sum())
 
 
-def cut_slabs(job: Job, expected: Estimates) -> Slabs:
-    """Cut the input, and decide which sorted slabs stay in memory and how the rest is kept."""
+def cut_slabs(job: Job, expected: Estimates, patches: float) -> Slabs:
+    """Cut an input of about so many `patches`, and decide where and how sorted slabs are kept."""
     records = expected.records
     starts = _at_breaks(records, *_slab_rows(job, expected))
-    held = _room_for(job, expected, starts)
+    shredded = expected.scattered and len(starts) * patches > _MOST_PIECES
+    buckets = _BUCKETS if shredded and patches > 2 * _BUCKETS else 0
+    held = 0 if buckets else _room_for(job, expected, starts)
     spilled = (records.source.count - starts[held]) * records.size
     large = spilled > job.budget.data or not job.folder.is_local
-    return Slabs(
-        starts, held, bool(large and expected.squeezed < _WORTH_COMPRESSING * records.size)
-    )
+    compressed = large and expected.squeezed < _WORTH_COMPRESSING * records.size
+    return Slabs(starts, held, bool(compressed), buckets)
+
+
+def sample_slabs(expected: Estimates, slabs: Slabs) -> Slabs:
+    """Return the slabs of a dry run: windows all over the input, or all of it if that is cheap.
+
+    Rows in a scanner's order enter bins that the rows before them had entered. So the first half
+    of a window only shows which bins those are, and the second half counts twice.
+    """
+    total, breaks = expected.records.source.count, expected.records.source.breaks()
+    if total <= (_WHOLLY_READ_ROWS if expected.listed else 2 * _LEAST_SAMPLED_ROWS):
+        return replace(slabs, buckets=0)
+    rows, slab = max(_LEAST_SAMPLED_ROWS, total // _SAMPLED_SHARE), int(np.diff(slabs.starts).max())
+    firsts = np.linspace(0, total, rows // _WINDOW_ROWS, endpoint=False).astype(np.int64)
+    if breaks is not None:
+        earlier = np.union1d(breaks, [0])
+        firsts = np.unique(earlier[np.searchsorted(earlier, firsts, "right") - 1])
+    halves = np.minimum(np.diff(firsts, append=total) // 2, min(rows // len(firsts) // 2, slab))
+    starts = np.append(firsts[:, None] + halves[:, None] * np.arange(3), total)
+    counted = np.tile([1, 1, SKIPPED] if expected.scattered else [0, 2, SKIPPED], len(firsts))
+    counted[np.diff(starts) == 0] = SKIPPED
+    return Slabs(starts, 0, slabs.compressed, counted=counted)
 
 
 def held_bytes(expected: Estimates, slabs: Slabs) -> int:
@@ -58,12 +100,29 @@ def scatter_stage(
     held = min(slabs.held, _room_for(job, expected, slabs.starts))
     for number, (start, stop) in enumerate(pairwise(slabs.starts.tolist())):
         compressed = slabs.compressed and number >= slabs.held
-        slab = Slab(start, stop, number < held, compressed)
-        tasks.append(Task(slab, stop - start, slab_bytes(records, stop - start)))
+        counted = 1 if slabs.counted is None else int(slabs.counted[number])
+        if counted != SKIPPED:
+            slab = Slab(start, stop, number < held, compressed, counted)
+            tasks.append(Task(slab, stop - start, slab_bytes(records, stop - start)))
     spilled = 0 if expected.listed else int(slabs.starts[-1] - slabs.starts[held])
     scratch = int(spilled * (expected.squeezed if slabs.compressed else records.size))
-    sort = SortSlab(records, patch, job.exchange)
+    sort = SortSlab(records, patch, job.exchange, slabs.buckets)
     return Stage(name, "Reading", sort, tasks, scratch_bytes=scratch)
+
+
+def bucket_stage(
+    job: Job, scatter: Stage[Slab, SortedSlab], slabs: Slabs
+) -> Stage[Bucket, SortedSlab]:
+    """Return the stage that sorts the buckets of `scatter` into patches, a slab's rows at a time."""
+    sort, tasks = scatter.function, []
+    assert isinstance(sort, SortSlab)
+    most = int(np.diff(slabs.starts).max()) // 2 + 1
+    for route in routes_of(slab.sent for slab in job.executor.results(scatter)).values():
+        for part in parts_of(route, most):
+            rows = int(rows_along(part).sum())
+            tasks.append(Task(Bucket(part, slabs.compressed), rows, slab_bytes(sort.records, rows)))
+    name = f"{scatter.name}-buckets"
+    return Stage(name, "Sorting", sort.sort_bucket, tasks, scratch_bytes=scatter.scratch_bytes)
 
 
 def _slab_rows(job: Job, expected: Estimates) -> tuple[int, int]:

@@ -31,6 +31,8 @@ class Survey:
     """The lengths that count as equal along the axes."""
     patch: np.ndarray
     """The shape by which the input is to be sorted."""
+    patches: float
+    """About how many of those are occupied."""
     expected: Estimates
 
 
@@ -47,16 +49,17 @@ def take_survey(job: Job, source: Source) -> Survey:
     sample = take_sample(InputContext(job), records)
     aspect = sample.aspect(schema.axes)
     if asked.chunk is not None:
-        patch, scattered = asked.chunk, sample.scattered(asked.chunk)
+        patch = asked.chunk
+        patches, scattered = sample.occupied(patch), sample.scattered(patch)
     else:
         unit = aspect if asked.bin is None else asked.bin
-        patch, scattered = sample.patches(unit, fixed=asked.bin is not None)
+        patch, patches, scattered = sample.patches(unit, fixed=asked.bin is not None)
     some = records.batch(sample.records).attributes
     schema = records.schema = replace(schema, columns=vertex_columns(schema, some.__getitem__))
     rules = point_aggregation(schema.columns, options, source.count, some.__getitem__, job.note)
     expected = Estimates.of(records, sample, rules, encoding, scattered)
     _check_likely_chunk(job, sample, asked, expected)
-    return Survey(records, encoding, rules, asked, aspect, patch, expected)
+    return Survey(records, encoding, rules, asked, aspect, patch, patches, expected)
 
 
 def _check_likely_chunk(job: Job, sample: Sample, asked: Asked, expected: Estimates) -> None:
@@ -65,6 +68,9 @@ def _check_likely_chunk(job: Job, sample: Sample, asked: Asked, expected: Estima
     else:
         width = max(sum(expected.records.column_bytes), _USUAL_ROW_BYTES)
         rows = min(sample.total // 16, _USUAL_CHUNK * _USUAL_ROW_BYTES // width)
+    if not expected.records.schema.has_objects:  # A heavy chunk of plain points goes in pieces.
+        expected.check_cell("A chunk likely", rows)
+        return
     # Refuse by a cautious estimate, but then ask for what a generous one needs.
     if expected.chunk_bytes(rows, 1) > job.budget.data:
         rows = min(rows * 3, sample.total)
