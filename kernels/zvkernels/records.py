@@ -157,7 +157,7 @@ def bin_numbers_by_chunk(
     bins: np.ndarray,
     out: np.ndarray,
 ) -> int:
-    """As `bin_numbers`, where the rows `offsets[c]:offsets[c + 1]` lie in the chunk at `corners[c]`.
+    """As `bin_numbers`, where rows `offsets[c]:offsets[c + 1]` lie in the chunk at `corners[c]`.
 
     Returns the first chunk that has a row outside it, or -1.
     """

@@ -48,7 +48,9 @@ def compress_runs(
                     run += 1
                 stop = min(ends[run], high)
                 if stop > done:
-                    store(out, at, np.uint32((np.int64(value) << 24) | (stop - done) << 3 | _REPEAT))
+                    store(
+                        out, at, np.uint32((np.int64(value) << 24) | (stop - done) << 3 | _REPEAT)
+                    )
                     at += 4
                 run, done = run + 1, stop
         for byte in range(extra):

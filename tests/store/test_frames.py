@@ -23,7 +23,9 @@ def _data(rng, kind, size):
 
 @pytest.mark.parametrize("compressor", ["zstd", "lz4", "none"])
 @pytest.mark.parametrize("kind", ["smooth", "noise", "mixed"])
-@pytest.mark.parametrize(("typesize", "size"), [(1, 1 << 20), (2, 9_000), (24, 2_400_008), (8, 2_700_000)])
+@pytest.mark.parametrize(
+    ("typesize", "size"), [(1, 1 << 20), (2, 9_000), (24, 2_400_008), (8, 2_700_000)]
+)
 def test_parts_join_to_the_bytes_of_one_call(compressor, kind, typesize, size):
     rng, encoding = np.random.default_rng(size), Encoding(compressor)
     data = _data(rng, kind, size)
@@ -63,4 +65,6 @@ def test_runs_that_would_not_shrink_are_turned_down():
 @pytest.mark.parametrize("size", [8, 9, 100, 520])
 def test_blosc_reads_an_uncompressed_frame(compressor, size):
     data = np.random.default_rng(0).bytes(size)
-    assert blosc.decompress(frames.uncompressed_header(Encoding(compressor), 24)(size) + data) == data
+    assert (
+        blosc.decompress(frames.uncompressed_header(Encoding(compressor), 24)(size) + data) == data
+    )

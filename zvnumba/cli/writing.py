@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+import click
+
 from zvnumba.cli import common
 from zvnumba.cli.common import option
 from zvnumba.sizes import describe_bytes
@@ -12,9 +14,20 @@ if TYPE_CHECKING:
     from zvnumba.api.build import BuildResult
 
 
-def bare(name: str, metavar: str, text: str) -> Any:
+def bare(name: str, metavar: str, text: str, **more: Any) -> Any:
     """Return an option whose value may be left out; it is then True."""
-    return option(name, metavar, text, is_flag=False, flag_value="", type=lambda text: text or True)
+    return option(
+        name, metavar, text, is_flag=False, flag_value="", type=lambda text: text or True, **more
+    )
+
+
+def _shard(context: click.Context, _: click.Parameter, given: Any) -> Any:
+    """Turn `--no-shard` into the value False of `--shard`."""
+    if not context.meta.get("no_shard"):
+        return given
+    if given:
+        raise click.UsageError("--no-shard contradicts --shard.")
+    return False
 
 
 def _together(*options: Any) -> Any:
@@ -53,7 +66,21 @@ job = _together(
         "NAME",
         "zstd, lz4 or none. Default: zstd; coarsen and migrate follow the store.",
     ),
-    bare("--shard", "[N]", "Keep N chunks per axis (or X,Y,Z; default 4) in one file."),
+    bare(
+        "--shard",
+        "[N]",
+        "Keep N chunks per axis (or X,Y,Z; 4 if left out) in one file. "
+        "Default: when files would be very many.",
+        callback=_shard,
+    ),
+    click.option(
+        "--no-shard",
+        is_flag=True,
+        is_eager=True,
+        expose_value=False,
+        callback=lambda context, _, given: context.meta.update(no_shard=given),
+        help="Write a file for each chunk and array, however many that makes.",
+    ),
     common.workers,
     option("--memory", "SIZE", "Budget of the whole job, such as 4GiB. Default: half the memory."),
     common.scheduler,
@@ -86,9 +113,10 @@ def as_text(result: "BuildResult") -> str:
         return "\n".join([f"{result.store}: {what}, {size}, in {result.seconds:.1f} s", *table])
     needs = (
         f"{plan.tasks:,} tasks; memory {describe_bytes(plan.memory_bytes)}, "
-        f"scratch {describe_bytes(plan.scratch_bytes)}, output {describe_bytes(plan.store_bytes)}"
+        f"scratch {describe_bytes(plan.scratch_bytes)}, output {describe_bytes(plan.store_bytes)} "
+        f"in {plan.files:,} files"
     )
-    closing = "These are estimates from a part of the input. Nothing was written."
+    closing = "These are estimates from a sample of the input. Nothing was written."
     return "\n".join(
         [f"Plan for {result.store}: {what}", *table, *map(str, plan.stages), needs, closing]
     )

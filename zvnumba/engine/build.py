@@ -3,7 +3,6 @@
 import numpy as np
 
 from zvnumba.engine.level0 import chunks
-from zvnumba.engine.level0.points import WritePoints
 from zvnumba.engine.objects.level0 import SourceObjects
 from zvnumba.engine.plan.layout import Layout, choose_layout, plan_before_grid
 from zvnumba.engine.plan.plan import Stages
@@ -14,8 +13,7 @@ from zvnumba.engine.plan.survey import Survey, take_survey
 from zvnumba.engine.pyramid.cross_level import link_levels
 from zvnumba.engine.pyramid.driver import build_levels, describe_pyramid, note_shortfall
 from zvnumba.engine.pyramid.objects import ObjectLevels, PyramidRequest
-from zvnumba.engine.pyramid.point_chunks import StepReport
-from zvnumba.engine.pyramid.points import PointLevels, Senders
+from zvnumba.engine.pyramid.points import PointLevels
 from zvnumba.engine.runtime.job import Job
 from zvnumba.engine.runtime.session import Session
 from zvnumba.engine.runtime.target import Target, root_bytes
@@ -84,7 +82,7 @@ def _build_objects(session: Session, survey: Survey) -> tuple[Target, Level, lis
 def plan_points(
     job: Job, layout: Layout, target: Target
 ) -> tuple[PointStages, Stages, PointLevels]:
-    """Return the stages that write level 0, those that share their graph, and the rule of levels."""
+    """Return the stages of level 0, those that share their graph, and the rule of levels."""
     survey, count = layout.survey, int(layout.occupied.counts.sum())
     records, schedule = survey.records, schedule_for(job.options, target.root)
     expected = schedule.of_surface(count / layout.density)

@@ -8,17 +8,16 @@ import numpy as np
 from zvnumba.engine.aggregate import groups
 from zvnumba.engine.build import plan_points
 from zvnumba.engine.coarsen import request_for
-from zvnumba.engine.level0.scatter import ChunkRoutes
 from zvnumba.engine.objects.level0 import SourceObjects
 from zvnumba.engine.objects.stored import count_vertices
 from zvnumba.engine.plan import estimates
-from zvnumba.engine.plan.layout import Layout, choose_layout, plan_before_grid
+from zvnumba.engine.plan.layout import choose_layout, plan_before_grid
 from zvnumba.engine.plan.plan import LevelSummary, Plan, Stages, check_disk, foreseen
 from zvnumba.engine.plan.schedule import schedule_for
 from zvnumba.engine.plan.sharding import Files
 from zvnumba.engine.plan.slabs import cut_slabs, held_bytes, sample_slabs
 from zvnumba.engine.plan.steps import Schedule
-from zvnumba.engine.plan.survey import Survey, take_survey
+from zvnumba.engine.plan.survey import take_survey
 from zvnumba.engine.pyramid.stored_points import plan_stored_points
 from zvnumba.engine.runtime.job import Job
 from zvnumba.engine.runtime.target import Target
@@ -72,7 +71,11 @@ def forecast_coarsen(job: Job, store: StoreReader, scratch: Backend) -> Forecast
         bins = estimates.occupied_bins(count_vertices(job, level), request.schedule.steps[0].base)
         chunks = level.chunk_table[:, -level.root.ndim :]
         coarse = _coarse_levels(request.schedule, base, chunks, bins, size / meta.vertex_count)
-        steps = [step for step in request.schedule.steps if step.bin_shape in {c.bin_shape for c in coarse}]
+        steps = [
+            step
+            for step in request.schedule.steps
+            if step.bin_shape in {c.bin_shape for c in coarse}
+        ]
         counted = Files.of(chunks, steps, len(level.schema.columns) + 3, level.folder.has_blobs)
         files = replace(counted, levels=counted.levels[1:]).count(request.target.encoding.shard)
     stages = _with_the_rest(stages, coarse)

@@ -8,33 +8,43 @@ import os
 from dataclasses import dataclass, replace
 from functools import partial
 from hashlib import sha256
+from typing import Any
 
 import numpy as np
 
+from zvnumba.engine.objects.stored import count_vertices
 from zvnumba.engine.options import Options, per_axis
 from zvnumba.engine.plan import estimates
+from zvnumba.engine.plan.stored_pieces import Piece, pieces_by_chunk
+from zvnumba.engine.runtime.exchange import Exchange
 from zvnumba.engine.runtime.job import Job
 from zvnumba.engine.runtime.session import Session
-from zvnumba.engine.runtime.sharing import cut_by_shard
+from zvnumba.engine.runtime.sharing import Left, Sharers, cut_chunks, leave
 from zvnumba.engine.runtime.target import root_bytes
 from zvnumba.errors import OptionError, StoreError, UnsupportedError
-from zvnumba.format import arrays, links
+from zvnumba.format import arrays, fragments, links
 from zvnumba.format.arrays import CellArray
+from zvnumba.format.fields import located
 from zvnumba.format.links import LinkFamily
 from zvnumba.format.metadata import Level, Root
+from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import Chunk
 from zvnumba.scratch import storable
 from zvnumba.store import extras
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.read.reader import LevelReader, StoreReader
+from zvnumba.store.read.rows import open_attribute, open_positions
 from zvnumba.store.write.cell_writer import CellBatch
 from zvnumba.store.write.object_writer import ObjectWriter
+from zvnumba.store.write.shared_files import Portion
 from zvnumba.store.write.writer import LevelWriter
 from zvnumba.store.zarr_v3.codecs import Encoding
-from zvnumba.tasks import Call, Stage, Task
+from zvnumba.tasks import Call, Stage, Task, TaskId
 
 _LINK_BYTES = 256
 """Working memory per vertex and family of links, at two faces a vertex."""
+_INDEX_BYTES = 24 << 20
+"""Working memory for a fragment index of the most bins that `build` chooses."""
 
 
 def fingerprint(store: StoreReader) -> str:
@@ -88,7 +98,7 @@ def migrate(session: Session, store: StoreReader) -> None:
     plans = [copy.plan(job) for copy in copies]
     others = [Task(key) for key in extras.other_keys(store, generation)]
     files = Stage("files", "Other files", partial(_copy_file, store.backend, claim.target), others)
-    stages = [*(stage for plan in plans for stage in (plan.chunks, plan.manifests) if stage), files]
+    stages = [*(stage for plan in plans for stage in plan.stages), files]
     session.check_disk(stages)
     job.executor.run(stages)
     made = [copy.finish(job, plan) for copy, plan in zip(copies, plans, strict=True)]
@@ -117,11 +127,24 @@ class _Copied:
     """Whether the fragments tile every chunk."""
     receipts: list[np.ndarray]
     """Those of each family of links."""
+    left: Left
+
+
+@dataclass(frozen=True)
+class _Share:
+    """A task's `chunks`. The rows of a `heavy` one are copied by its pieces."""
+
+    chunks: list[Chunk]
+    shared: bool
+    heavy: bool
 
 
 @dataclass(frozen=True)
 class _LevelPlan:
-    chunks: Stage[list[Chunk], _Copied]
+    """All the `stages` of a level, and the two whose results are needed."""
+
+    stages: list[Stage[Any, Any]]
+    chunks: Stage[_Share, _Copied]
     manifests: Stage[tuple[int, int], int] | None
 
 
@@ -132,6 +155,7 @@ class _Copy:
     source: LevelReader
     writer: LevelWriter
     families: tuple[tuple[LinkFamily, LinkFamily], ...]
+    exchange: Exchange
 
     @classmethod
     def of(cls, job: Job, source: LevelReader, target: Backend, root: Root) -> "_Copy":
@@ -160,7 +184,7 @@ class _Copy:
                 embedded=stored.embedded,
             )
             families.append((stored, replace(family, element=stored.element)))
-        return cls(source, writer, tuple(families))
+        return cls(source, writer, tuple(families), job.exchange)
 
     def _arrays(self) -> list[CellArray]:
         source = self.source
@@ -172,25 +196,49 @@ class _Copy:
         ]
 
     def plan(self, job: Job) -> _LevelPlan:
-        source, writer, chunks = self.source, self.writer, self.source.chunks
-        meta, label = source.meta, f"Level {source.meta.index}"
+        source, number = self.source, self.source.meta.index
         self._check_homes()
-        rows = -(-meta.vertex_count // max(len(chunks), 1))
-        widths = [8 * source.root.ndim, *(column.row_bytes for column in source.stored_columns)]
-        # Chunks are not counted, so each is taken to have four times the mean.
-        need = 4 * rows * (3 * max(widths) + (_LINK_BYTES if self.families else 0))
-        tasks = []
-        for own in cut_by_shard(writer, chunks, [rows] * len(chunks), estimates.TASK_POINTS):
-            shards = rows * sum(widths) * len(own) if writer.encoding.shard else 0
-            memory = min(need + shards, job.budget.data)
-            tasks.append(Task([chunks[number] for number in own], len(own), memory))
-        size = int(meta.vertex_count * estimates.stored_bytes(source))
-        cells = Stage(f"chunks-{meta.index}", label, self._copy_chunks, tasks, store_bytes=size)
+        stages, cells = self._plan_cells(job)
         if job.options.object_index != "standard" or not self._has_objects():
-            return _LevelPlan(cells, None)
-        index = writer.objects(source.object_ids())
+            return _LevelPlan(stages, cells, None)
+        index = self.writer.objects(source.object_ids())
         copy, blocks = partial(self._copy_manifests, index), list(map(Task, index.blocks))
-        return _LevelPlan(cells, Stage(f"objects-{meta.index}", f"{label}: objects", copy, blocks))
+        manifests = Stage(f"objects-{number}", f"Level {number}: objects", copy, blocks)
+        return _LevelPlan([*stages, manifests], cells, manifests)
+
+    def _plan_cells(self, job: Job) -> tuple[list[Stage[Any, Any]], Stage[_Share, _Copied]]:
+        """Return the stages that copy the level's cells, and the one that has its chunks."""
+        source, writer, number = self.source, self.writer, self.source.meta.index
+        counts, stored = count_vertices(job, source), estimates.stored_bytes(source)
+        pieces = pieces_by_chunk(source, np.arange(len(counts)), counts)
+        widest = max([8 * source.root.ndim, *(c.row_bytes for c in source.stored_columns)])
+        sharers, tasks = Sharers(), []
+        piece_tasks: list[Task[Piece]] = []
+        for cut in cut_chunks(
+            writer, source.chunk_table, counts, estimates.TASK_POINTS, pieces > 1
+        ):
+            chunks, own = [source.chunks[at] for at in cut.chunks], counts[cut.chunks]
+            sharers.add(cut.shared, [TaskId(f"chunks-{number}", len(tasks))])
+            count, memory = int(pieces[cut.chunks[0]]), _INDEX_BYTES
+            if count > 1:
+                rows = int(own[0]) // count
+                need = int(rows * (3 * widest + 2 * stored)) + _INDEX_BYTES
+                for piece in range(count):
+                    sharers.add(cut.shared, [TaskId(f"pieces-{number}", len(piece_tasks))])
+                    piece_tasks.append(Task(Piece(chunks[0], piece, count), rows, need))
+            else:
+                memory += 3 * widest * int(own.max())
+                memory += int(2 * stored * own.sum()) if writer.encoding.shard else 0
+            memory += _LINK_BYTES * int(own.max()) if self.families else 0
+            share = _Share(chunks, cut.shared is not None, count > 1)
+            tasks.append(Task(share, len(chunks), min(memory, job.budget.data)))
+        label, size = f"Level {number}", int(counts.sum() * stored)
+        cells = Stage(f"chunks-{number}", label, self._copy_chunks, tasks, store_bytes=size)
+        stages: list[Stage[Any, Any]] = [cells]
+        if piece_tasks:
+            label += ": heavy chunks"
+            stages.insert(0, Stage(f"pieces-{number}", label, self._copy_piece, piece_tasks))
+        return [*stages, *sharers.stages(job, f"join-{number}", writer, stages)], cells
 
     def finish(self, job: Job, plan: _LevelPlan) -> Level:
         source, writer, meta = self.source, self.writer, self.source.meta
@@ -216,22 +264,28 @@ class _Copy:
     def _damaged(self, chunk: Chunk, what: str) -> StoreError:
         return StoreError(f"{self.source.place(chunk)} {what}.")
 
-    def _copy_chunks(self, call: Call[list[Chunk]]) -> _Copied:
+    def _copy_chunks(self, call: Call[_Share]) -> _Copied:
         receipts: list[list[np.ndarray]] = [[] for _ in self.families]
-        tiled = True
-        with self.writer.cells() as out:
-            for chunk in call.work:
-                tiled &= self._copy_cells(out, chunk)
+        portions: list[Portion] | None = [] if call.work.shared else None
+        tiled, chunks = True, call.work.chunks
+        with self.writer.cells(portions) as out:
+            if call.work.heavy:
+                counts = self.source.counts(chunks).tolist()
+            else:
+                counts = [self._copy_rows(out, chunk) for chunk in chunks]
+            for chunk, rows in zip(chunks, counts, strict=True):
+                tiled &= self._copy_fragments(out, chunk, rows)
                 for (stored, family), own in zip(self.families, receipts, strict=True):
                     records = links.unfile(stored, self.source.link_cells(chunk, stored.delta))
                     own.append(self.writer.put_links(out, family, records))
                     if (own[-1][:, : len(chunk)] != chunk).any():
                         raise self._damaged(chunk, "has links that belong under another chunk")
-        return _Copied(tiled, list(map(np.concatenate, receipts)))
+        left = leave(self.exchange, call.name, portions)
+        return _Copied(tiled, list(map(np.concatenate, receipts)), left)
 
-    def _copy_cells(self, out: CellBatch, chunk: Chunk) -> bool:
-        """Copy a chunk's vertices and fragments; say whether the fragments tile it."""
-        source, (vertices, index, *_) = self.source, self._arrays()
+    def _copy_rows(self, out: CellBatch, chunk: Chunk) -> int:
+        """Copy a chunk's vertices with their attributes; return their number."""
+        source, vertices = self.source, self._arrays()[0]
         if source.is_draco:
             rows = source.count(chunk)
             out.put(vertices, chunk, source.folder.payload(vertices.path, chunk, "copy"))
@@ -239,15 +293,43 @@ class _Copy:
             positions = source.positions(chunk, "copy")
             rows = len(positions)
             out.put(vertices, chunk, positions)
-        fragments = source.fragments(chunk, rows)
-        out.put(index, chunk, source.folder.payload(index.path, chunk, "copy"))
         for column in source.stored_columns:
             values = source.attribute(column.name, chunk, "copy", rows=rows)
             out.put(arrays.vertex_attribute(column), chunk, values)
+        return rows
+
+    def _copy_piece(self, call: Call[Piece]) -> _Copied:
+        source, chunk = self.source, call.work.chunk
+        positions = open_positions(source, [chunk])[0]
+        start, stop = call.work.rows(positions.count)
+        cells = {self._arrays()[0]: positions}
+        for column in source.stored_columns:
+            values = open_attribute(source, column, [chunk], [positions.count])[0]
+            cells[arrays.vertex_attribute(column)] = values
+        portions: list[Portion] = []
+        with self.writer.cells(portions) as out:
+            for array, cell in cells.items():
+                out.put_part(array, chunk, cell.read(start, stop, "copy"), start, cell.count)
+        return _Copied(True, [], leave(self.exchange, call.name, portions))
+
+    def _copy_fragments(self, out: CellBatch, chunk: Chunk, rows: int) -> bool:
+        """Copy a chunk's fragments with their attributes; say whether they tile its `rows`."""
+        source, index = self.source, arrays.vertex_fragments()
+        payload = source.folder.payload(index.path, chunk, "copy")
+        with located(source.cells(index.path).place(chunk)):
+            found = fragments.decode(payload, rows)
+        tiled = found.tiles(rows)
+        plain = fragments.encode_ranges(offsets_of(found.counts)) if tiled else None
+        if plain is not None and np.array_equal(payload, plain):
+            # As `build` writes it, which is quicker for a sparse index.
+            occupied = np.flatnonzero(found.counts)
+            out.put_bins(chunk, len(found), occupied, offsets_of(found.counts[occupied]))
+        else:
+            out.put(index, chunk, payload)
         for column in source.fragment_columns:
-            values = source.fragment_attribute(column.name, chunk, rows=len(fragments))
+            values = source.fragment_attribute(column.name, chunk, rows=len(found))
             out.put(arrays.fragment_attribute(column), chunk, values)
-        return fragments.tiles(rows)
+        return tiled
 
     def _has_objects(self) -> bool:
         source = self.source

@@ -60,7 +60,9 @@ def sort_by_bin(
     starts = buffers.reuse("starts", room, np.int64)
     firsts, table = np.empty(len(chunks) + 1, np.int64), np.zeros(grid.bin_count, np.int32)
     kernels.sort_bins(numbers, plain(offsets), table, order, firsts, occupied, starts)
-    return order, Bins(grid, plain(chunks), firsts, occupied[: firsts[-1]], starts[: firsts[-1] + 1])
+    return order, Bins(
+        grid, plain(chunks), firsts, occupied[: firsts[-1]], starts[: firsts[-1] + 1]
+    )
 
 
 def reduce_runs(

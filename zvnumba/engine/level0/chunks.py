@@ -43,7 +43,9 @@ def write_stage(
     """Return the stage that has `write` put whole chunks, or refuse a chunk that is too large."""
     expected, occupied = layout.survey.expected, layout.occupied
     described = enumerate(zip(occupied.chunks.tolist(), occupied.counts.tolist(), strict=True))
-    chunks = [RoutedChunk(tuple(chunk), count, occupied.route([n])) for n, (chunk, count) in described]
+    chunks = [
+        RoutedChunk(tuple(chunk), count, occupied.route([n])) for n, (chunk, count) in described
+    ]
 
     def memory(rows: int) -> int:
         return expected.chunk_bytes(rows, layout.grid.bin_count, layout.density)

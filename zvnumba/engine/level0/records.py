@@ -14,7 +14,6 @@ from zvnumba import buffers
 from zvnumba.engine.plan.steps import Grid
 from zvnumba.errors import InputError, OptionError
 from zvnumba.format.ragged import as_bytes, plain
-from zvnumba.format.schema import Chunk
 from zvnumba.inputs.source import Field, Source
 from zvnumba.model import Batch
 

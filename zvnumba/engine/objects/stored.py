@@ -134,7 +134,7 @@ def count_vertices(job: Job, level: LevelReader) -> np.ndarray:
 
 
 def _count(level: LevelReader, call: Call[Sequence[Chunk]]) -> np.ndarray:
-    return np.array([level.count(chunk) for chunk in call.work], np.int64)
+    return level.counts(call.work)
 
 
 def _invert(level: LevelReader, exchange: Exchange, call: Call[slice]) -> _Inverted:

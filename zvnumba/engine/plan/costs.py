@@ -58,7 +58,7 @@ def cost(chunking: Chunking, side: np.ndarray, arrays: int) -> float:
 def cheapest(
     patches: Chunking, usual: Chunking, side: np.ndarray, arrays: int, most_rows: float
 ) -> Chunking:
-    """Return the `usual` chunks, or cheaper ones made of `patches` that hold at most `most_rows`."""
+    """Return the `usual` chunks, or cheaper ones made of `patches`, of at most `most_rows`."""
     best, least = usual, _WORTH * cost(usual, side, arrays)
     if least < _JOB + _POINT * patches.counts.sum():
         return usual

@@ -107,7 +107,9 @@ class Estimates:
         # Sort keys and order, the columns, and one of them framed and compressed.
         per_row = self.records.size + 12 + sum(widths) + 2 * max(widths)
         groups = min(_BIN_MARGIN * occupied, max(rows, occupied))
-        return int(rows * per_row + bins * 32 + _PARTIAL_COPIES * groups * self._bin_bytes + 4 * MIB)
+        return int(
+            rows * per_row + bins * 32 + _PARTIAL_COPIES * groups * self._bin_bytes + 4 * MIB
+        )
 
     def kept_bytes(self, rows: int, occupied: int, encoding: Encoding) -> int:
         """Return what a task keeps until its end: partials for the next level, and its shards."""

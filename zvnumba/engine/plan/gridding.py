@@ -8,11 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zvkernels.binning import grid_coordinates
-from zvkernels.sorting import run_starts
-from zvnumba.engine.aggregate import groups
 from zvnumba.engine.level0.records import Records
-from zvnumba.engine.level0.scatter import Census, gather
+from zvnumba.engine.level0.scatter import Census
 from zvnumba.engine.options import Options, per_axis
 from zvnumba.engine.plan import costs
 from zvnumba.engine.plan.costs import MOST_BINS, Chunking
@@ -21,7 +18,7 @@ from zvnumba.engine.plan.probe import BIN_POINTS, Probe
 from zvnumba.engine.plan.steps import Grid
 from zvnumba.engine.runtime.exchange import Exchange
 from zvnumba.errors import InputError, OptionError
-from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES, Schema
+from zvnumba.format.schema import LINKED_GEOMETRIES, Schema
 from zvnumba.scratch import storable
 
 _MOST_NAMED_BINS = 1 << 26
@@ -93,7 +90,9 @@ def settle(
     probe, side = Probe.of(records, exchange, census), asked.bin
     if side is None:
         most = _most_bins(schema) if last or asked.chunk is not None else np.inf
-        side = probe.choose_bin(aspect, reach / _EXACT * 4, most, scale if expected.scattered else 1)
+        side = probe.choose_bin(
+            aspect, reach / _EXACT * 4, most, scale if expected.scattered else 1
+        )
     too_full = _too_full(schema, census.counts * scale, expected.most_rows)
     stacked = too_full and _stacked(records, exchange, census, side)
     chunk = patch
@@ -110,7 +109,7 @@ def settle(
 
 
 def vertex_weight(records: Records) -> float:
-    """Return how many points a vertex counts as, so that cells stay far below the format's limit."""
+    """Return how many points a vertex counts as, which keeps cells far below their limit."""
     weight = max(sum(records.column_bytes) / _ROW_BYTES, 1)
     return weight * (_LINKED_WEIGHT if records.schema.geometry in LINKED_GEOMETRIES else 1)
 
@@ -147,9 +146,9 @@ def _unusable_patch(
 ) -> np.ndarray | None:
     """Return another patch if this one is too small to be a bin, or has too many bins."""
     patch, most = census.shape, _most_bins(records.schema)
-    if asked.bin is None and (side == patch).all() and len(census.patches) > 4 ** len(patch):
-        if probe.density(side) < BIN_POINTS[0] or probe.only_copies(side):
-            return patch * 32
+    one_bin = asked.bin is None and (side == patch).all() and len(census.patches) > 4 ** len(patch)
+    if one_bin and (probe.density(side) < BIN_POINTS[0] or probe.only_copies(side)):
+        return patch * 32
     if np.prod(patch / side) <= most:
         return None
     while np.prod(patch / side) > most // 8:

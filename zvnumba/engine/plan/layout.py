@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from zvnumba.engine.level0.scatter import Census, ChunkRoutes, Slab, SortedSlab
+from zvnumba.engine.level0.scatter import Census, ChunkRoutes, SortedSlab
 from zvnumba.engine.plan import gridding
-from zvnumba.engine.plan.plan import Stages, foreseen
 from zvnumba.engine.plan.costs import MOST_WHOLE_ROWS
+from zvnumba.engine.plan.plan import Stages, foreseen
 from zvnumba.engine.plan.schedule import schedule_for
 from zvnumba.engine.plan.sharding import Files
-from zvnumba.store.zarr_v3.codecs import Encoding
 from zvnumba.engine.plan.slabs import Slabs, bucket_stage, scatter_stage
 from zvnumba.engine.plan.steps import Grid
 from zvnumba.engine.plan.survey import Survey
 from zvnumba.engine.runtime.job import Job
 from zvnumba.format.metadata import Root
+from zvnumba.store.zarr_v3.codecs import Encoding
 from zvnumba.tasks import Stage
 
 _TRIES = 4

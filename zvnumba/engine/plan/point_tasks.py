@@ -18,7 +18,6 @@ from zvnumba.engine.runtime.exchange import Route
 from zvnumba.engine.runtime.job import Job
 from zvnumba.engine.runtime.sharing import Sharers, cut_chunks, freeing
 from zvnumba.format.metadata import chunk_key
-from zvnumba.format.ragged import offsets_of
 from zvnumba.store.write.writer import LevelWriter
 from zvnumba.tasks import Stage, Task, TaskId
 
@@ -130,7 +129,9 @@ class _Heavy:
         self._divisions.append(Task((chunk, total), memory=64 * bin_count, needs=tuple(sorts)))
         rows = count // total + RUN_ROWS
         memory = expected.points_bytes(rows, 2 * bins // total, bin_count) + 24 * rows
-        memory += int(2 * rows * expected.stored) + 2 * len(sorts) * GRAIN_ROWS * expected.records.size
+        memory += (
+            int(2 * rows * expected.stored) + 2 * len(sorts) * GRAIN_ROWS * expected.records.size
+        )
         pieces = tuple(TaskId("piece", len(self._pieces) + piece) for piece in range(total))
         self._pieces += [
             Task((chunk, piece), count // total, memory, (division, *sorts))

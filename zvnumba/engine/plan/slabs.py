@@ -6,7 +6,15 @@ from itertools import pairwise
 import numpy as np
 
 from zvnumba.engine.level0.records import Records
-from zvnumba.engine.level0.scatter import Bucket, Slab, SortedSlab, SortSlab, parts_of, rows_along, slab_bytes
+from zvnumba.engine.level0.scatter import (
+    Bucket,
+    Slab,
+    SortedSlab,
+    SortSlab,
+    parts_of,
+    rows_along,
+    slab_bytes,
+)
 from zvnumba.engine.plan import estimates
 from zvnumba.engine.plan.estimates import Estimates
 from zvnumba.engine.runtime.exchange import routes_of
@@ -113,7 +121,7 @@ def scatter_stage(
 def bucket_stage(
     job: Job, scatter: Stage[Slab, SortedSlab], slabs: Slabs
 ) -> Stage[Bucket, SortedSlab]:
-    """Return the stage that sorts the buckets of `scatter` into patches, a slab's rows at a time."""
+    """Return the stage that sorts the buckets of `scatter` into patches."""
     sort, tasks = scatter.function, []
     assert isinstance(sort, SortSlab)
     most = int(np.diff(slabs.starts).max()) // 2 + 1

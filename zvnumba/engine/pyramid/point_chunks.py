@@ -109,7 +109,7 @@ class PointStep:
         return partials.split(chunks.take(groups.numbers(bins), axis=0))
 
     def write(self, out: CellBatch, nodes: Partials) -> tuple[np.ndarray, np.ndarray]:
-        """Put the chunks of `nodes`, which have a row per metanode; return them and their counts."""
+        """Put the chunks of `nodes`, a row per metanode; return them and their counts."""
         level, base = self.level, self.level.step.base
         homes = plain(nodes.keys[:, : len(self.carry)])
         offsets = run_starts(homes)

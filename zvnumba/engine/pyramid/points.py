@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from zvnumba.engine.aggregate import groups, partials
-from zvnumba.engine.aggregate.groups import Key
 from zvnumba.engine.aggregate.method import Aggregation
 from zvnumba.engine.plan.estimates import METANODE_SIZE
 from zvnumba.engine.plan.plan import Stages
@@ -183,7 +182,9 @@ class PointLevels:
         for task, own in zip(stage.ids, cuts, strict=True):
             sharers.add(own.shared, [task])
         joins = sharers.stages(self._job, f"join-{name}", step.level.writer, [stage])
-        written = Senders.of(stage, [chunks[c.chunks] for c in cuts], [loads[c.chunks] for c in cuts])
+        written = Senders.of(
+            stage, [chunks[c.chunks] for c in cuts], [loads[c.chunks] for c in cuts]
+        )
         return [stage, *joins, *self._plan_ahead(number, index, written, below)]
 
     def _plan_ahead(self, number: int, index: int, written: Senders, below: float) -> Stages:
@@ -217,7 +218,9 @@ class PointLevels:
     def _assign_stage(self, number: int, index: int, senders: Senders) -> Stage[Any, StepReport]:
         _, order, starts = groups.group(senders.chunks)
         loads = np.add.reduceat(senders.loads[order], starts[:-1])
-        tasks = _receiving_tasks(senders, [Cut(np.array(run), None) for run in cut(loads, _TASK_BYTES)])
+        tasks = _receiving_tasks(
+            senders, [Cut(np.array(run), None) for run in cut(loads, _TASK_BYTES)]
+        )
         assign = partial(point_chunks.assign_bins, self._job.exchange, self._step(number, index))
         return Stage(f"assign-{number}", f"Level {index}", assign, tasks)
 

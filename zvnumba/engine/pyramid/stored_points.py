@@ -1,11 +1,15 @@
 """The pass over a stored level 0 of plain points, from which `coarsen` makes their pyramid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
+from zvnumba import buffers
 from zvnumba.engine.aggregate import partials
-from zvnumba.engine.aggregate.bins import reduce_bins, sort_by_bin
+from zvnumba.engine.aggregate.bins import RUN_ROWS, piece_borders, reduce_runs, sort_by_bin
 from zvnumba.engine.aggregate.method import Aggregation, point_aggregation
 from zvnumba.engine.aggregate.partials import Partials
 from zvnumba.engine.aggregate.recognise import stored_sampler, vertex_columns
@@ -14,18 +18,30 @@ from zvnumba.engine.objects.stored import count_vertices
 from zvnumba.engine.plan import estimates
 from zvnumba.engine.plan.plan import Stages
 from zvnumba.engine.plan.steps import Grid
+from zvnumba.engine.plan.stored_pieces import Piece, pieces_by_chunk
 from zvnumba.engine.pyramid.objects import PyramidRequest
-from zvnumba.engine.pyramid.point_chunks import FirstStep, StepReport
+from zvnumba.engine.pyramid.point_chunks import (
+    FirstStep,
+    PieceReport,
+    Share,
+    StepReport,
+    bundles_of,
+    send_piece,
+)
 from zvnumba.engine.pyramid.points import PointLevels, Senders
 from zvnumba.engine.runtime.exchange import Exchange
 from zvnumba.engine.runtime.job import Job
-from zvnumba.engine.runtime.sharing import cut_by_shard
+from zvnumba.engine.runtime.sharing import Sharers, cut_chunks
 from zvnumba.errors import StoreError
 from zvnumba.format.metadata import chunk_key
+from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import Chunk
 from zvnumba.model import Batch
 from zvnumba.store.read.reader import LevelReader
-from zvnumba.tasks import Call, Stage, Task
+from zvnumba.store.read.rows import CellRows, open_attribute, open_positions
+from zvnumba.store.write.shared_files import Portion
+from zvnumba.store.write.writer import LevelWriter
+from zvnumba.tasks import Call, Stage, Task, TaskId
 
 _MOST_LISTED_BINS = 1 << 22
 
@@ -44,33 +60,56 @@ def plan_stored_points(job: Job, request: PyramidRequest) -> tuple[Stages, Point
         job, request.target, schedule, base.schema, rules, total, expected, stored, request.first
     )
     first_step = pyramid.first_step(whole_chunks=base.meta.rank == base.root.ndim)
-    reduce = _ReduceChunks(base, grid, rules, first_step, job.exchange)
-    job.budget.require(
-        f"The fullest chunk of {base.backend.url} holds {counts.max():,} points and",
-        reduce.bytes_for(int(counts.max())),
-        "regrid the store with `zvnumba build STORE -o NEW`",
-    )
-    # Chunks that hold no vertex send nothing.
-    filled = np.flatnonzero(counts)
-    places, counts = base.chunk_table[filled, -base.root.ndim :], counts[filled]
+    reducer = _Reducer(base, grid, rules, first_step, job.exchange)
     writer = request.target.writer(request.first, grid.chunk_shape)
-    cuts = cut_by_shard(writer, places, counts, estimates.TASK_POINTS)
-    tasks = [
-        Task(
-            [chunks[number] for number in filled[own]],
-            weight=int(counts[own].sum()),
-            memory=reduce.bytes_for(int(counts[own].max())),
-        )
-        for own in cuts
-    ]
-    stage = Stage("reduce", "Reading", reduce, tasks)
-    senders = Senders.of(stage, [places[own] for own in cuts], [counts[own] for own in cuts])
-    return [stage, *pyramid.plan(senders, first_step.inline)], pyramid
+    stages, senders = _plan_reducing(job, reducer, writer, counts)
+    return [*stages, *pyramid.plan(senders, first_step.inline)], pyramid
+
+
+def _plan_reducing(
+    job: Job, reducer: "_Reducer", writer: LevelWriter, counts: np.ndarray
+) -> tuple[Stages, Senders]:
+    """Plan the tasks that read chunks of these `counts`, and may write with `writer`."""
+    level, grid = reducer.level, reducer.grid
+    filled = np.flatnonzero(counts)  # Chunks that hold no vertex send nothing.
+    places, counts = level.chunk_table[filled, -level.root.ndim :], counts[filled]
+    bins = estimates.bins_by_chunk(counts, estimates.occupied_bins(counts, grid), grid.bin_count)
+    pieces = pieces_by_chunk(level, filled, counts)
+    # Chunks by attribute share their places, so each must be a bundle of its own.
+    together = estimates.BUNDLE_POINTS if level.meta.rank == level.root.ndim else 1
+    cuts = cut_chunks(writer, places, counts, estimates.TASK_POINTS, pieces > 1)
+    sharers, tasks = Sharers(), []
+    piece_tasks: list[Task[Piece]] = []
+    for cut in cuts:
+        own, first_piece = cut.chunks, len(piece_tasks)
+        shared = cut.shared is not None and reducer.first_step.inline
+        if shared and writer.encoding.shard:
+            sharers.add(cut.shared, [TaskId("reduce", len(tasks))])
+        if (count := int(pieces[own[0]])) > 1:
+            chunk, rows = level.chunks[filled[own[0]]], int(counts[own[0]]) // count
+            memory = reducer.bytes_for(rows + RUN_ROWS, int(bins[own[0]]) // count)
+            piece_tasks += [Task(Piece(chunk, n, count), rows, memory) for n in range(count)]
+            needs = tuple(TaskId("piece", n) for n in range(first_piece, len(piece_tasks)))
+            memory = reducer.bytes_for(0, int(bins[own[0]]))
+            tasks.append(Task(Share[list[Chunk]]([], shared), 0, memory, needs))
+            continue
+        parts = bundles_of(own, counts[own], together)
+        bundles = [[level.chunks[number] for number in filled[part]] for part in parts]
+        memory = max(reducer.bytes_for(int(counts[p].sum()), int(bins[p].sum())) for p in parts)
+        memory += int(bins[own].sum()) * reducer.bin_bytes
+        tasks.append(Task(Share(bundles, shared), int(counts[own].sum()), memory))
+    remedy = "regrid the store with `zvnumba build STORE -o NEW`"
+    reduce = Stage("reduce", "Reading", reducer.reduce, tasks, remedy=remedy)
+    stages: list[Stage[Any, Any]] = [reduce, *sharers.stages(job, "join", writer, [reduce])]
+    if piece_tasks:
+        stages.insert(0, Stage("piece", "Reading heavy chunks", reducer.reduce_piece, piece_tasks))
+    senders = Senders.of(reduce, [places[c.chunks] for c in cuts], [bins[c.chunks] for c in cuts])
+    return stages, senders
 
 
 @dataclass(frozen=True)
-class _ReduceChunks:
-    """The task that reduces stored chunks, summing in the order that `build` sums in."""
+class _Reducer:
+    """The tasks that reduce stored chunks, summing in the order that `build` sums in."""
 
     level: LevelReader
     grid: Grid
@@ -78,56 +117,85 @@ class _ReduceChunks:
     first_step: FirstStep
     exchange: Exchange
 
-    def bytes_for(self, rows: int) -> int:
+    @property
+    def bin_bytes(self) -> int:
+        return partials.row_bytes(self.rules, self.level.schema.ndim)
+
+    def bytes_for(self, rows: int, occupied: int) -> int:
         schema = self.level.schema
         widths = [8 * schema.ndim, *(column.row_bytes for column in schema.columns)]
-        occupied = min(rows, self.grid.bin_count)
-        reduced = 4 * occupied * partials.row_bytes(self.rules, schema.ndim)
-        return rows * (sum(widths) + 2 * max(widths) + 12) + reduced
+        groups = min(2 * occupied, max(rows, occupied))
+        index = 48 * min(self.grid.bin_count, _MOST_LISTED_BINS)
+        return rows * (sum(widths) + 2 * max(widths) + 12) + 4 * groups * self.bin_bytes + index
 
-    def __call__(self, call: Call[list[Chunk]]) -> StepReport:
-        with self.first_step.collect() as pyramid:
-            for chunk in call.work:
-                pyramid.add(chunk[-len(self.grid.bins) :], self._reduce(chunk))
-        return pyramid.send(self.exchange, call.name)
+    def reduce(self, call: Call[Share[list[Chunk]]]) -> StepReport:
+        """Reduce bundles of chunks, or take what the pieces of a heavy one reduced."""
+        portions: list[Portion] | None = [] if call.work.shared else None
+        with self.first_step.collect(portions) as pyramid:
+            for chunks in call.work.bundles:
+                cells = open_positions(self.level, chunks)
+                runs = self._reduce(chunks, cells, [(0, cell.count) for cell in cells])
+                pyramid.add(runs.merge(runs.keys))
+            pyramid.add_pieces(self.exchange, call.upstream)
+        return pyramid.send(self.exchange, call.name, portions)
 
-    def _reduce(self, chunk: Chunk) -> Partials:
-        place, batch = chunk[-len(self.grid.bins) :], self._read(chunk)
-        if self.grid.bin_count > _MOST_LISTED_BINS:
-            return self._reduce_sparse(chunk, batch)
-        numbers = bin_numbers(batch.positions, self.grid, place)
-        if numbers is None:
-            raise self._misplaced(chunk)
-        order, starts = sort_by_bin(numbers, self.grid)
-        return reduce_bins(self.rules, self.grid, place, order, starts, batch, self._copies(chunk))
+    def reduce_piece(self, call: Call[Piece]) -> PieceReport:
+        piece = call.work
+        cells = open_positions(self.level, [piece.chunk])
+        total = cells[0].count
+        index = self.level.fragments(piece.chunk, total)
+        if len(index) == self.grid.bin_count and index.tiles(total):
+            starts = offsets_of(index.counts)
+            bins, skipped = piece_borders(starts, piece.count)
+            start, stop = (starts[bins] + skipped)[piece.number : piece.number + 2].tolist()
+            runs = self._reduce([piece.chunk], cells, [(start, stop)], int(skipped[piece.number]))
+        else:
+            start, stop = piece.rows(total)
+            runs = self._reduce([piece.chunk], cells, [(start, stop)], first_copy=start)
+        return send_piece(self.exchange, call.name, runs)
 
-    def _read(self, chunk: Chunk) -> Batch:
-        positions, attributes = self.level.positions(chunk, "positions"), {}
+    def _reduce(
+        self,
+        chunks: Sequence[Chunk],
+        cells: Sequence[CellRows],
+        ranges: Sequence[tuple[int, int]],
+        skipped: int = 0,
+        first_copy: int = 0,
+    ) -> Partials:
+        """Return `reduce_runs` of a range of rows in each of `chunks`, with these `cells`."""
+        grid, offsets = self.grid, offsets_of([stop - start for start, stop in ranges])
+        places = np.array(chunks)[:, -len(grid.bins) :]
+        if len(chunks[0]) > len(grid.bins):
+            # Chunks by attribute may hold the same positions, so each numbers its copies apart.
+            first_copy += chunks[0][0] << 32
+        counts = [cell.count for cell in cells]
+        whole = [stop - start == count for (start, stop), count in zip(ranges, counts, strict=True)]
+        attributes = {}
         for number, rule in enumerate(self.rules):
-            name = rule.column.name
-            attributes[name] = self.level.attribute(name, chunk, f"attribute {number}")
-            if len(attributes[name]) != len(positions):
-                raise StoreError(
-                    f"{self.level.backend.url}: in chunk {chunk_key(chunk)} of level 0, {name} has "
-                    f"{len(attributes[name]):,} rows for {len(positions):,} vertices."
-                )
-        return Batch(positions, attributes)
-
-    def _reduce_sparse(self, chunk: Chunk, batch: Batch) -> Partials:
-        """For grids with too many bins to count through."""
-        bins = np.array(self.grid.bins)
-        first = bins * chunk[-len(bins) :]
-        found = np.floor(batch.positions / np.array(self.grid.bin_shape))
-        if not ((found >= first - 1) & (found <= first + bins)).all():
-            raise self._misplaced(chunk)
-        keys = np.clip(found.astype(np.int64), first, first + bins - 1)
-        return partials.reduce(
-            self.rules, keys, batch.positions, batch.attributes, self._copies(chunk)
+            values = open_attribute(self.level, rule.column, chunks, counts, whole)
+            attributes[rule.column.name] = _read(values, ranges, offsets, f"attribute {number}")
+        batch = Batch(_read(cells, ranges, offsets, "positions"), attributes)
+        if grid.bin_count > _MOST_LISTED_BINS:
+            keys = self._sparse_keys(chunks, places.repeat(np.diff(offsets), axis=0), batch)
+            return partials.reduce(self.rules, keys, batch.positions, attributes, first_copy)
+        numbers, stray = bin_numbers(batch.positions, grid, places, offsets)
+        if stray is not None:
+            raise self._misplaced(chunks[stray])
+        order, bins = sort_by_bin(numbers, grid, places, offsets)
+        in_order = (order[1:] > order[:-1]).all()
+        return reduce_runs(
+            self.rules, bins, None if in_order else order, batch, skipped, first_copy
         )
 
-    def _copies(self, chunk: Chunk) -> int:
-        """Chunks by attribute may hold the same positions, so each numbers its copies apart."""
-        return chunk[0] << 32 if len(chunk) > len(self.grid.bins) else 0
+    def _sparse_keys(self, chunks: Sequence[Chunk], homes: np.ndarray, batch: Batch) -> np.ndarray:
+        """Return each vertex's chunk and bin, on a grid with too many bins to count through."""
+        bins = np.array(self.grid.bins)
+        first, found = bins * homes, np.floor(batch.positions / np.array(self.grid.bin_shape))
+        inside = ((found >= first - 1) & (found <= first + bins)).all(axis=1)
+        if not inside.all():
+            home = tuple(homes[inside.argmin()].tolist())
+            raise self._misplaced(next(chunk for chunk in chunks if chunk[-len(bins) :] == home))
+        return np.column_stack([homes, np.clip(found.astype(np.int64), first, first + bins - 1)])
 
     def _misplaced(self, chunk: Chunk) -> StoreError:
         url = self.level.backend.url
@@ -135,3 +203,14 @@ class _ReduceChunks:
             f"{url}: chunk {chunk_key(chunk)} of level 0 holds vertices that lie outside it. "
             f"`zvnumba build {url} -o NEW` files them anew."
         )
+
+
+def _read(
+    cells: Sequence[CellRows], ranges: Sequence[tuple[int, int]], offsets: np.ndarray, into: str
+) -> np.ndarray:
+    """Return a range of the rows of each cell, end to end, in this thread's buffer `into`."""
+    column = cells[0].column
+    out = buffers.reuse(into, (int(offsets[-1]), *column.shape), column.dtype)
+    for cell, rows, (start, stop) in zip(cells, ranges, pairwise(offsets.tolist()), strict=True):
+        cell.read_ranges([rows], out[start:stop])
+    return out

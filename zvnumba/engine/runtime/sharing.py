@@ -64,6 +64,8 @@ def cut_chunks(
     heavy: np.ndarray | None = None,
 ) -> list[Cut]:
     """Group the ascending `chunks` into tasks of about `load`. A `heavy` one gets a cut alone."""
+    if not len(chunks):
+        return []
     order, starts = _by_shard(writer, chunks)
     loads, sizes = loads[order], np.diff(starts)
     alone = np.zeros(len(order), bool) if heavy is None else heavy[order]

@@ -3,19 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from zvnumba import buffers
-from zvnumba.engine.aggregate import groups
-from zvnumba.format import arrays, fragments
 from zvnumba.format.metadata import Level, Root
-from zvnumba.format.schema import Chunk
 from zvnumba.store.backends.backend import Backend
-from zvnumba.store.write.cell_writer import CellBatch
 from zvnumba.store.write.writer import LevelWriter, write_root
 from zvnumba.store.zarr_v3.codecs import Encoding
-from zvnumba.tasks.cutting import cut
 
 
 @dataclass(frozen=True)

@@ -135,6 +135,18 @@ class VertexReader:
             raise StoreError(f"{cells.place(chunk)}: the cell ends inside a row")
         return count
 
+    def counts(self, chunks: Sequence[Chunk]) -> np.ndarray:
+        """Return the `count` of each of `chunks`, in few requests."""
+        if self.is_draco:
+            return np.array([self.count(chunk) for chunk in chunks], np.int64)
+        cells, windows = self.cells("vertices"), self.cells("vertices").windows(chunks)
+        # Taken off the list one by one, since a cell in another codec is decoded and then held.
+        sizes = np.array([windows.pop().size for _ in chunks], np.int64)[::-1]
+        counts, rests = np.divmod(sizes, self.dtype.itemsize * self.root.ndim)
+        if rests.any():
+            raise StoreError(f"{cells.place(chunks[rests.argmax()])}: the cell ends inside a row")
+        return counts
+
     def positions(self, chunk: Chunk, into: str | None = None) -> np.ndarray:
         """Return a chunk's (N, D) positions."""
         if self.is_draco:

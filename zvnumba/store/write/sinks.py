@@ -89,7 +89,9 @@ class CellSink(ABC):
             self.put(path, chunk, data[start:stop], typesize)
 
     @abstractmethod
-    def put_compressed(self, path: str, chunk: Chunk, data: bytes, size: int, typesize: int) -> None:
+    def put_compressed(
+        self, path: str, chunk: Chunk, data: bytes, size: int, typesize: int
+    ) -> None:
         """Put a cell of `size` bytes that has been compressed, behind its `prefix`."""
 
     def put_part(
@@ -162,7 +164,9 @@ class GridSink(CellSink):
                 stored = self.encoding.compress(vlen.frame_cell(data[start:stop]), typesize)
             self._store(path, chunk, stored, typesize)
 
-    def put_compressed(self, path: str, chunk: Chunk, data: bytes, size: int, typesize: int) -> None:
+    def put_compressed(
+        self, path: str, chunk: Chunk, data: bytes, size: int, typesize: int
+    ) -> None:
         self._store(path, chunk, data, typesize)
 
     def _store(self, path: str, chunk: Chunk, data: Bytes, typesize: int) -> None:
@@ -213,7 +217,9 @@ class BlobSink(CellSink):
     def put(self, path: str, chunk: Chunk, payload: np.ndarray, typesize: int) -> None:
         write_blob(self.writes, f"{path}/{chunk_key(chunk)}", payload, self.encoding, typesize)
 
-    def put_compressed(self, path: str, chunk: Chunk, data: bytes, size: int, typesize: int) -> None:
+    def put_compressed(
+        self, path: str, chunk: Chunk, data: bytes, size: int, typesize: int
+    ) -> None:
         blob, node = f"{path}/{chunk_key(chunk)}", blob_node(size, self.encoding.codecs(typesize))
         self.writes.put(f"{blob}/c/0", data)
         nodes.write_node(self.writes, blob, node, atomic=False)

@@ -9,8 +9,8 @@ import numpy as np
 
 from zvnumba.errors import StoreError, UnsupportedError
 from zvnumba.format.fields import Fields
-from zvnumba.store.backends import overlap
 from zvnumba.format.ragged import as_bytes, offsets_of
+from zvnumba.store.backends import overlap
 from zvnumba.store.backends.backend import Backend, Bytes
 from zvnumba.store.backends.spans import Span
 from zvnumba.store.zarr_v3 import codecs
