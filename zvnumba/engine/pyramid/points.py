@@ -83,7 +83,7 @@ class PointLevels:
     ) -> None:
         self._job, self._target, self._schedule = job, target, schedule
         self._schema, self._rules, self._first = schema, rules, first
-        self._count, self._expected = float(count), np.array(expected)
+        self._count, self._expected = float(count), np.array(expected, np.float64)
         self._stored = METANODE_SIZE * stored
         self._level0: Stage[Any, StepReport] | None = None
         self._attempts: dict[int, _Attempt] = {}
