@@ -60,7 +60,7 @@ def plan_level0(
             division, pieces = heavy.add(int(own[0]), int(bins[own[0]]))
             sharers.add(cut.shared, [division, *pieces])
             memory = expected.points_bytes(0, int(bins[own[0]]), grid.bin_count)
-            tasks.append(Task(Share[Bundle]([], shared), 0, memory, pieces if rules else ()))
+            tasks.append(Task(Share[Bundle]([], shared), 0, memory, pieces if first_step else ()))
             continue
         parts = bundles_of(own, counts[own], min(whole, estimates.BUNDLE_POINTS))
         bundles = [Bundle(occupied.chunks[p], counts[p], occupied.route(p)) for p in parts]
