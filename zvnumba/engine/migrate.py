@@ -212,7 +212,8 @@ class _Copy:
         counts, stored = count_vertices(job, source), estimates.stored_bytes(source)
         pieces = pieces_by_chunk(source, np.arange(len(counts)), counts)
         widest = max([8 * source.root.ndim, *(c.row_bytes for c in source.stored_columns)])
-        sharers, tasks = Sharers(), []
+        sharers = Sharers()
+        tasks: list[Task[_Share]] = []
         piece_tasks: list[Task[Piece]] = []
         for cut in cut_chunks(
             writer, source.chunk_table, counts, estimates.TASK_POINTS, pieces > 1

@@ -1,9 +1,8 @@
 """Plan the tasks that write level 0 of a point cloud: bundles of light chunks, pieces of heavy."""
 
+from bisect import bisect_right
 from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from zvnumba.engine.aggregate.bins import RUN_ROWS
 from zvnumba.engine.level0.heavy import GRAIN_ROWS, HeavyChunks, Part
@@ -51,7 +50,8 @@ def plan_level0(
     cuts = cut_chunks(
         writer, occupied.chunks, counts + _BIN_LOAD * bins, estimates.TASK_POINTS, counts > whole
     )
-    sharers, routes, tasks = Sharers(), [], []
+    sharers, routes = Sharers(), []
+    tasks: list[Task[Share[Bundle]]] = []
     for cut in cuts:
         own, task = cut.chunks, TaskId("write", len(tasks))
         shared = cut.shared is not None
@@ -86,12 +86,12 @@ def plan_level0(
 
 def _most_rows(job: Job, layout: Layout) -> tuple[int, int]:
     """Return the most rows of a chunk that one task writes, and those of a heavy chunk's piece."""
-    expected, sizes = layout.survey.expected, np.arange(2, MOST_WHOLE_ROWS // RUN_ROWS) * RUN_ROWS
+    expected, sizes = layout.survey.expected, range(2 * RUN_ROWS, MOST_WHOLE_ROWS, RUN_ROWS)
     needs = [expected.chunk_bytes(rows, layout.grid.bin_count, layout.density) for rows in sizes]
 
     def within(room: int) -> int:
         # A task also keeps what it has compressed, and a piece may be a little over its size.
-        return int(sizes[max(np.searchsorted(needs, room * 2 // 3, "right") - 1, 0)])
+        return sizes[max(bisect_right(needs, room * 2 // 3) - 1, 0)]
 
     room = job.budget.data
     shared = within(room if job.executor.on_cluster else room // job.executor.runner.workers)

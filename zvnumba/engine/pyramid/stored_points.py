@@ -78,7 +78,8 @@ def _plan_reducing(
     # Chunks by attribute share their places, so each must be a bundle of its own.
     together = estimates.BUNDLE_POINTS if level.meta.rank == level.root.ndim else 1
     cuts = cut_chunks(writer, places, counts, estimates.TASK_POINTS, pieces > 1)
-    sharers, tasks = Sharers(), []
+    sharers = Sharers()
+    tasks: list[Task[Share[list[Chunk]]]] = []
     piece_tasks: list[Task[Piece]] = []
     for cut in cuts:
         own, first_piece = cut.chunks, len(piece_tasks)

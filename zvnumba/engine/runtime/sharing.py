@@ -127,7 +127,8 @@ class Sharers:
     ) -> list[Stage[Any, Any]]:
         """Return the stages that write the shared files, which tasks of `earlier` stages fill."""
         planned = {stage.name: stage.tasks for stage in earlier}
-        tasks, spent = [], []
+        tasks: list[Task[tuple[int, int]]] = []
+        spent = []
         for sources in self._tasks.values():
             count = min(len(sources) // _SOURCES_PER_JOINER + 1, _MOST_JOINERS)
             # One portion is held at a time, and the compressed blocks between those of a cell.

@@ -144,7 +144,8 @@ class VertexReader:
         sizes = np.array([windows.pop().size for _ in chunks], np.int64)[::-1]
         counts, rests = np.divmod(sizes, self.dtype.itemsize * self.root.ndim)
         if rests.any():
-            raise StoreError(f"{cells.place(chunks[rests.argmax()])}: the cell ends inside a row")
+            place = cells.place(chunks[int(rests.argmax())])
+            raise StoreError(f"{place}: the cell ends inside a row")
         return counts
 
     def positions(self, chunk: Chunk, into: str | None = None) -> np.ndarray:
