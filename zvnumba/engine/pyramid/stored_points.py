@@ -49,7 +49,7 @@ _MOST_LISTED_BINS = 1 << 22
 def plan_stored_points(job: Job, request: PyramidRequest) -> tuple[Stages, PointLevels]:
     """Return the pass over level 0 with the stages that share its graph, and the rule of levels."""
     base, schedule = request.level0, request.schedule
-    total, chunks, counts = base.meta.vertex_count, base.chunks, count_vertices(job, base)
+    total, counts = base.meta.vertex_count, count_vertices(job, base)
     sample = stored_sampler(base)
     columns = vertex_columns(base.schema, sample)
     rules = point_aggregation(columns, job.options, total, sample, job.note)
