@@ -99,7 +99,7 @@ def test_migrating_in_pieces_and_back(built, tmp_path, small_pieces):
     assert [back[key] for key in cells] == [first[key] for key in cells]
 
 
-@pytest.mark.parametrize("place", ["sort/1", "divide/0", "piece/2", "0/vertices/c", "2/vertices/c"])
+@pytest.mark.parametrize("place", ["sort/1", "divide/0", "piece/2", "0/vertices/c", "1/vertices/c"])
 def test_a_killed_job_resumes_with_any_budget(scans, built, tmp_path, place):
     def job(run):
         return zn.build(scans / "ordered.las", tmp_path / "store", shard=4, **GRID, **run)
@@ -129,15 +129,15 @@ def stacked(copies):
 def test_copies_of_one_point_build_in_little_memory(tmp_path):
     plan = zn.write_points(tmp_path / "store", stacked(600_000), dry_run=True, **SCARCE)
     assert "piece" in stage_names(plan)
-    result = zn.write_points(tmp_path / "store", stacked(600_000), **SCARCE)
+    result = zn.write_points(tmp_path / "store", stacked(600_000), levels=1, **SCARCE)
     assert_holds(result.store, stacked(600_000))
-    assert result.levels[0].chunk_count <= 8
+    assert result.levels[0].chunk_count <= 8 and result.levels[1].vertex_count > 500
     assert "Level 1 keeps only 1 point in" in "".join(result.notes)
 
 
 def test_more_copies_than_a_cell_holds_are_refused_with_a_remedy(tmp_path, monkeypatch):
     monkeypatch.setattr(blosc, "MAX_BUFFERSIZE", 6_000_000)
-    with pytest.raises(zn.OptionError, match="lie at one position.*leave those out") as caught:
+    with pytest.raises(zn.OptionError, match=r"lie at one position.*leave those out") as caught:
         zn.write_points(tmp_path / "store", stacked(300_000))
     assert "--chunk-shape" not in str(caught.value)
     assert not (tmp_path / "store").exists()

@@ -21,8 +21,8 @@ def patches_of(positions, side, scale):
 
 
 def test_an_even_scan_keeps_its_usual_chunks():
-    patches = patches_of(terrain(250_000)[0] + 512, 16, 200)
-    usual = patches.doubled(0).doubled(1)
+    patches = patches_of(terrain(250_000)[0] + 520, 16, 200)
+    usual = patches.doubled(0).doubled(1).doubled(0).doubled(1)
     assert costs.cheapest(patches, usual, np.ones(3), ARRAYS, np.inf) is usual
 
 
@@ -83,8 +83,8 @@ def test_an_uneven_scan_gets_few_files_and_a_useful_first_level(scan, tmp_path):
 
 def test_a_dry_run_samples_all_of_a_long_input(tmp_path, monkeypatch):
     """The input's second half is another station, far from the first."""
-    positions = np.concatenate([tripod(400_000), tripod(400_000) + (2000, 0, 0)])
-    options = {"chunk_shape": 64, "bin_shape": 2, "dry_run": True}
+    positions = np.concatenate([tripod(400_000), tripod(400_000) + np.array([2000, 0, 0])])
+    options = {"chunk_shape": 64, "bin_shape": 2, "levels": 1, "dry_run": True}
     whole = zn.write_points(tmp_path / "store", positions, **options)
     for name, rows in {"_WHOLLY_READ": 0, "_LEAST_SAMPLED": 160_000, "_WINDOW": 2000}.items():
         monkeypatch.setattr(slabs, f"{name}_ROWS", rows)
@@ -106,9 +106,9 @@ def test_very_many_files_are_sharded_unless_that_is_turned_off(cli, tmp_path):
     assert_pyramid(result, {"height": "mean", "kind": "mode", "color": "mean"})
     assert zn.validate(result.store, level=5, strict=True).ok
 
-    build = ("build", result.store, "-o", tmp_path / "plain", "--chunk-shape", 4, "--dry-run")
-    assert cli(*build, "--json").json["plan"]["files"] <= 1000
-    assert cli(*build, "--no-shard", "--json").json["plan"]["files"] > 3000
+    build = ("build", result.store, "-o", tmp_path / "plain", "--chunk-shape", 2, "--dry-run")
+    assert cli(*build, "--json").json["plan"]["files"] <= 2500
+    assert cli(*build, "--no-shard", "--json").json["plan"]["files"] > 4000
     assert cli(*build, "--no-shard", "--shard", 2).code == 2
     assert "format 0.7 has no shards" in cli(*build, "--format-version", "0.7").err
 

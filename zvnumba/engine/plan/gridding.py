@@ -8,13 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from zvnumba.engine.aggregate import groups
 from zvnumba.engine.level0.records import Records
 from zvnumba.engine.level0.scatter import Census
 from zvnumba.engine.options import Options, per_axis
 from zvnumba.engine.plan import costs
 from zvnumba.engine.plan.costs import MOST_BINS, Chunking
 from zvnumba.engine.plan.estimates import Estimates
-from zvnumba.engine.plan.probe import BIN_POINTS, Probe
+from zvnumba.engine.plan.probe import BIN_POINTS, REPEATED, Probe
 from zvnumba.engine.plan.steps import Grid
 from zvnumba.engine.runtime.exchange import Exchange
 from zvnumba.errors import InputError, OptionError
@@ -147,8 +148,13 @@ def _unusable_patch(
     """Return another patch if this one is too small to be a bin, or has too many bins."""
     patch, most = census.shape, _most_bins(records.schema)
     one_bin = asked.bin is None and (side == patch).all() and len(census.patches) > 4 ** len(patch)
-    if one_bin and (probe.density(side) < BIN_POINTS[0] or probe.only_copies(side)):
+    if one_bin and probe.density(side) < BIN_POINTS[0]:
         return patch * 32
+    if one_bin and probe.only_copies(side):
+        keys = census.patches
+        while REPEATED * len(groups.group(keys := keys >> 1)[0]) > len(census.patches):
+            patch = patch * 2
+        return patch
     if np.prod(patch / side) <= most:
         return None
     while np.prod(patch / side) > most // 8:

@@ -7,7 +7,7 @@ from zvkernels.sorting import run_starts
 from zvnumba.engine.aggregate import groups
 from zvnumba.engine.level0.records import Records
 from zvnumba.engine.level0.scatter import Census, counted_along, gather, rows_along
-from zvnumba.engine.runtime.exchange import Exchange
+from zvnumba.engine.runtime.exchange import Exchange, Route
 from zvnumba.format.schema import PATH_GEOMETRIES
 
 BIN_POINTS = (6, 50)
@@ -18,14 +18,14 @@ _PICK_BYTES, _UNEVEN_PICK_BYTES = 4 << 20, 1 << 19
 _UNEVEN = 8
 """In an uneven scan, the patch of the average point is this many times as full as most patches."""
 _FEWEST_PATH_METANODES = 5000
-_REPEATED = 1.5
+REPEATED = 1.5
 """Bins that hold less than this many times the copies of a position have little left to part."""
 
 
 class Probe:
-    """The first `size` bytes of the records of some patches, weighted to stand for all points.
+    """The first records of some patches, weighted to stand for all points.
 
-    Patch `picks[n]` was drawn with the chance `chances[n]`.
+    Patch `picks[n]` was drawn with the chance `chances[n]`, and each pick reads `size` bytes.
     """
 
     def __init__(
@@ -39,16 +39,13 @@ class Probe:
     ) -> None:
         self._patch, self._geometry = census.shape, records.schema.geometry
         positions, weights, ids = [], [], []
-        most, total = max(size // records.size, 4096), census.counts.sum()
         drawn = np.unique(picks, return_index=True, return_counts=True)
         for patch, first, times in zip(*drawn, strict=True):
-            route = census.route(patch)
-            batch = records.batch(gather(records, exchange, route, most))
-            rows = len(batch.positions)
-            share = times / len(picks) * census.counts[patch] / total / chances[first]
-            ends = np.minimum(np.cumsum(rows_along(route)), rows)
+            most = max(min(size * times, _PICK_BYTES) // records.size, 4096)
+            batch = records.batch(gather(records, exchange, census.route(patch), most))
             positions.append(batch.positions.astype(np.float64) + 0.0)
-            weights.append(counted_along(route).repeat(np.diff(ends, prepend=0)) * (share / rows))
+            stands_for = times / len(picks) / chances[first] / census.counts.sum()
+            weights.append(stands_for * _row_weights(census.route(patch), len(batch.positions)))
             ids += [] if batch.object_ids is None else [batch.object_ids.copy()]
         self._positions, self._weights = np.concatenate(positions), np.concatenate(weights)
         self._ids = np.concatenate(ids) if ids else None
@@ -85,7 +82,7 @@ class Probe:
 
     def only_copies(self, side: np.ndarray) -> bool:
         """Say whether bins of `side` are too full just because positions repeat."""
-        return BIN_POINTS[1] < self.density(side) < _REPEATED * self.copies()
+        return BIN_POINTS[1] < self.density(side) < REPEATED * self.copies()
 
     def fullest_share(self, side: np.ndarray) -> float:
         starts = groups.group(grid_coordinates(self._positions, side))[2]
@@ -150,3 +147,12 @@ class Probe:
         _, order, starts = groups.group(keys.take(firsts, axis=0))
         share = self._weights[firsts[order[starts[:-1]]]].sum()
         return float(1 / np.clip(share, 1 / self._total, 1))
+
+
+def _row_weights(route: Route, rows: int) -> np.ndarray:
+    """Return how many bins each of a patch's first `rows` counts for, if it occupies a new one."""
+    sizes = rows_along(route)
+    weights = counted_along(route).repeat(np.diff(np.minimum(np.cumsum(sizes), rows), prepend=0))
+    # The rows that were not read are taken to find new bins as often as the last half did.
+    half = rows // 2
+    return weights * np.where(np.arange(rows) < half, 1, (sizes.sum() - half) / (rows - half))
