@@ -118,14 +118,14 @@ def parse_floats(text: np.ndarray, spans: np.ndarray) -> tuple[np.ndarray, np.nd
 def parse_corners(text: np.ndarray, spans: np.ndarray) -> tuple[np.ndarray, int]:
     """Read OBJ corners, `v`, `v/vt`, `v//vn` or `v/vt/vn`, as (3, words) int64 with 0 for absent.
 
-    Also returns the first word that is no such corner or holds the index 0, or -1.
+    Also returns the first word that is no such corner or names the vertex 0, or -1.
     """
     corners = np.zeros((3, len(spans)), np.int64)
     for word in range(len(spans)):
         at, end = np.int64(spans[word, 0]), np.int64(spans[word, 1])
         for part in range(3):
             value, after, digits = _signed(text, at, end)
-            if digits > 18 or (value == 0 and (part == 0 or after > at)):
+            if digits > 18 or (value == 0 and part == 0) or (after > at and not digits):
                 return corners, word
             corners[part, word] = value
             if after == end:

@@ -72,7 +72,7 @@ def test_integers_of_up_to_18_digits_are_read():
 @given(st.text("012-/x", min_size=1, max_size=7))
 def test_corners_match_a_regular_expression(word):
     index = r"-?0*[12][012]*"
-    valid = re.fullmatch(rf"{index}(/({index})?){{0,2}}", word)
+    valid = re.fullmatch(rf"{index}(/(-?[012]+)?){{0,2}}", word)
     corners, wrong = parse_corners(*laid_out(["5/6/7", word]))
     assert wrong == (-1 if valid else 1)
     if valid:

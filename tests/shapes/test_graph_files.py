@@ -190,3 +190,16 @@ def test_ids_beyond_float_precision_stay_apart(graph):
 def test_a_bad_table_is_named(graph, nodes, edges, message):
     with pytest.raises(InputError, match=message):
         graph(nodes, edges)
+
+
+def test_na_in_swc(tmp_path):
+    (tmp_path / "a.swc").write_text("1 NA 0 0 0 NA NA 5\n2 3 1 0 0 0.5 1 NA\n3 3 2 0 0 na 2 6\n")
+    loaded = Loaded(tmp_path / "a.swc", tmp_path)
+    assert_array_equal(loaded.attributes["radius"], [np.nan, 0.5, np.nan])
+    assert_array_equal(loaded.attributes["column8"], [5, np.nan, 6])
+    assert loaded.attributes["type"].tolist() == [0, 3, 3]
+    assert np.sort(loaded.links.rows).tolist() == [[0, 1], [1, 2]]
+    assert all(f"a missing {column}" in loaded.notes for column in ("type", "radius", "parent"))
+    (tmp_path / "b.swc").write_text("1 1 0 NA 0 1 -1\n")
+    with pytest.raises(InputError, match=r"line 1: .*not finite.*skip.invalid"):
+        Loaded(tmp_path / "b.swc", tmp_path)

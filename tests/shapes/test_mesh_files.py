@@ -1,6 +1,7 @@
 """OBJ, STL and PLY meshes against trimesh, plyfile and small files written out here."""
 
 import gzip
+import struct
 
 import numpy as np
 import plyfile
@@ -10,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 from tests.support.shapes import Loaded
 from zvnumba.errors import InputError, ResourceError
-from zvnumba.inputs.ply import mesh as ply_mesh
+from zvnumba.inputs.ply import lists as ply_lists
 from zvnumba.inputs.text import words
 
 SQUARE = "v 0 0 0\nv 1 0 0\nv 1 1 0\nv 0 1 0\n"
@@ -22,6 +23,8 @@ PLY = (
     "property float z\nelement face 2\nproperty list uchar int vertex_indices\nend_header\n"
     "0 0 0\n1 0 0\n0 1 0\n3 0 1 2\n"
 )
+
+ORDERS = {"<": "binary_little_endian", ">": "binary_big_endian"}
 
 
 @pytest.fixture
@@ -37,7 +40,7 @@ def load(tmp_path):
 def blocks(request, monkeypatch):
     if request.param == "in blocks":
         monkeypatch.setattr(words, "_BLOCK_BYTES", 7)
-        monkeypatch.setattr(ply_mesh, "_WINDOW_BYTES", 7)
+        monkeypatch.setattr(ply_lists, "_WINDOW_BYTES", 7)
 
 
 @pytest.mark.parametrize(
@@ -187,7 +190,6 @@ def test_binary_ply_cut_inside_its_faces(load):
             SQUARE + "f 1 2 3\n\nf 1 2 5",
             "line 7: vertex index 5 is out of range; .* 1 to 4",
         ),
-        ("a.obj", SQUARE + "f 1/1 2/1 3/1", "line 5: texture coordinate index 1 .* there are none"),
         ("a.obj", SQUARE + "f 0 1 2", "line 5: '0' is not v, v/vt"),
         ("a.obj", SQUARE + "f 1 2 -5\nv 1 1 1", "line 5: '-5' reaches before the first vertex"),
         ("a.obj", SQUARE + "f 1 2", "line 5: a face needs at least 3 vertices, not 2"),
@@ -234,3 +236,47 @@ def test_gzipped_text_is_sized_by_its_content(load):
 def test_what_will_not_fit_is_refused_before_it_is_read(data, tmp_path, name):
     with pytest.raises(ResourceError, match=rf"{name} needs about .* Raise --memory"):
         Loaded(data / name, tmp_path, memory=100_000)
+
+
+@pytest.mark.parametrize("face", ["1/1 2/2 3/3", "1/-1 2/-1 3/-1", "1/7/7 2/7/7 3/7/7"])
+def test_obj_that_names_texture_coordinates_it_lacks(load, face):
+    loaded = load("a.obj", f"{SQUARE}f {face}\n")
+    assert (loaded.links.rows.tolist(), loaded.links.attributes) == ([[0, 1, 2]], {})
+    assert "line 5: a corner names a texture coordinate that the file lacks" in loaded.notes
+
+
+def test_obj_keeps_the_texture_coordinates_and_normals_it_has(load):
+    loaded = load("a.obj", SQUARE + "vt 0.5 0.25\nvn 0 0 1\nf 1/1/1 2/2/1 3/0/1\n")
+    assert_array_equal(loaded.links.attributes["corner_uv"], [[0.5, 0.25, *[np.nan] * 4]])
+    assert loaded.links.attributes["corner_normal"].tolist() == [[0, 0, 1] * 3]
+
+
+@pytest.mark.usefixtures("blocks")
+@pytest.mark.parametrize("with_faces", [False, True])
+@pytest.mark.parametrize(("text", "order"), [(True, "="), (False, "<"), (False, ">")])
+def test_ply_vertices_with_lists(tmp_path, text, order, with_faces):
+    fields = [("x", "f4"), ("views", "O"), ("y", "f4"), ("z", "f4"), ("pair", "O"), ("q", "u2")]
+    rows = [(at, [7] * (at % 4), at / 2, -at, [at, 300], 9 * at) for at in range(30)]
+    lines = ["ply", f"format {'ascii' if text else ORDERS[order]} 1.0", "element vertex 30"]
+    kinds = {"f4": "float", "O": "list uchar ushort", "u2": "ushort"}
+    lines += [f"property {kinds[code]} {name}" for name, code in fields]
+    records = [
+        (f"fB{len(views)}HffB2HH", [x, len(views), *views, y, z, 2, *pair, q])
+        for x, views, y, z, pair, q in rows
+    ]
+    if with_faces:
+        lines += ["element face 1", "property list uchar int vertex_indices"]
+        records.append(("B3i", [3, 0, 1, 29]))
+    body = [
+        " ".join(map(str, values)).encode() + b"\n" if text else struct.pack(order + form, *values)
+        for form, values in records
+    ]
+    (tmp_path / "a.ply").write_bytes("\n".join([*lines, "end_header\n"]).encode() + b"".join(body))
+    loaded = Loaded(tmp_path / "a.ply", tmp_path)
+    assert loaded.positions.tolist() == [[at, at / 2, -at] for at in range(30)]
+    assert {name: values.tolist() for name, values in loaded.attributes.items()} == {
+        "pair": [row[4] for row in rows],
+        "q": [row[5] for row in rows],
+    }
+    assert "'views' is a list that is empty or varies in length" in loaded.notes
+    assert loaded.links.rows.tolist() == [[0, 1, 29]] if with_faces else loaded.links is None

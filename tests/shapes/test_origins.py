@@ -1,5 +1,7 @@
 """Tracts, skeletons and meshes keep the names of their files, and can be selected by them."""
 
+import gzip
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -67,3 +69,18 @@ def test_a_mesh_keeps_its_name_when_invalid_vertices_are_skipped(tmp_path):
     (tmp_path / "b.obj").write_text(OBJ.format(2))
     store = zn.build(tmp_path / "*.obj", tmp_path / "s", skip_invalid=True).store
     assert zn.read_mesh(store, groups=["a"]).positions[:, 2].tolist() == [1] * 3
+
+
+@pytest.mark.parametrize("suffix", ["tck", "trk"])
+def test_gzipped_tractograms(tmp_path, suffix):
+    plain, zipped = tmp_path / f"in/a.{suffix}", tmp_path / f"in/a.{suffix}.gz"
+    bundle(plain, 1)
+    zipped.write_bytes(gzip.compress(plain.read_bytes()))
+    paths = zn.read_polylines(zn.build(zipped, tmp_path / "s").store)
+    assert_array_equal(paths.positions, nib.streamlines.load(zipped).streamlines.get_data())
+    assert Loaded(tmp_path / "in", tmp_path).source.count == 6, "its own copy is read once"
+    first, second = (Loaded(zipped, tmp_path / run).source.fingerprint() for run in "ab")
+    assert first == second, "a job can resume"
+    zipped.write_bytes(zipped.read_bytes()[:-12])
+    with pytest.raises(zn.InputError, match="gz is damaged or cut short"):
+        Loaded(zipped, tmp_path)

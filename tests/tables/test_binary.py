@@ -96,7 +96,7 @@ def test_ascii_ply_as_editors_save_it(text, content):
         ("4 5 6", "4 five 6", "line 9: the position column 'y' holds 'five'"),
         ("4 5 6", "4 5 256", "line 9: the column 'v' holds '256', which is not a uint8"),
         ("uchar", "byte", "line 6: .* is not valid PLY"),
-        ("uchar", "list uchar int", "'v' is a list"),
+        ("uchar", "list uchar int", "line 8: its 3 values do not fit the properties"),
         ("end_header", "", "no 'end_header'"),
         ("vertex", "point", "no vertex element"),
         ("ply", "obj", "not a PLY file"),

@@ -24,6 +24,8 @@ class FileType(Enum):
     PARQUET = ("parquet", "pq")
     NPY = ("npy",)
     E57 = ("e57",)
+    PTX = ("ptx",)
+    PCD = ("pcd",)
     PLY = ("ply",)
     TRK = ("trk",)
     TCK = ("tck",)
@@ -35,7 +37,7 @@ class FileType(Enum):
 
 
 SUFFIXES = {suffix: file_type for file_type in FileType for suffix in file_type.value}
-_GZIPPED = (FileType.TEXT, FileType.SWC, FileType.OBJ)
+_GZIPPED = (FileType.TEXT, FileType.PTX, FileType.SWC, FileType.OBJ, FileType.TRK, FileType.TCK)
 _WHOLE_SUFFIX = re.compile(r"(?i)(\.copc)?\.[^.]+(\.gz)?$")
 _WILDCARD = re.compile(r"[*?\[]")
 

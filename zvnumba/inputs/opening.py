@@ -25,7 +25,15 @@ Reader = Callable[[Backend, str, str, Context], Source]
 
 _LOCATION = str | os.PathLike | Backend
 _REMOTE_REQUESTS = 16
-_TABLES = (FileType.TEXT, FileType.PARQUET, FileType.NPY, FileType.PLY, FileType.E57)
+_TABLES = (
+    FileType.TEXT,
+    FileType.PARQUET,
+    FileType.NPY,
+    FileType.PLY,
+    FileType.E57,
+    FileType.PTX,
+    FileType.PCD,
+)
 """The types whose readers pick the columns of positions and object ids themselves."""
 
 
@@ -201,6 +209,10 @@ def _reader(file_type: FileType | None) -> Reader:
             from zvnumba.inputs.tables.npy import open
         case FileType.E57:
             from zvnumba.inputs.terrestrial.e57 import open
+        case FileType.PTX:
+            from zvnumba.inputs.terrestrial.ptx import open
+        case FileType.PCD:
+            from zvnumba.inputs.terrestrial.pcd import open
         case FileType.PLY:
             from zvnumba.inputs.ply.reader import open
         case FileType.TRK:

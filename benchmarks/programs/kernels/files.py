@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.programs.kernels.case import Case, last_argument
-from zvkernels import delimited, shapes, words
+from zvkernels import delimited, lzf, shapes, words
 
 _TRACK = 100
 
@@ -13,6 +13,9 @@ _TRACK = 100
 def cases(rows: int, random: np.random.Generator) -> Iterator[Case]:
     yield from _tracks(rows // _TRACK, random)
     yield from _text(rows // 4, random)
+    # Four literal bytes, then a copy of twelve from four bytes back.
+    packed = np.tile(np.array([3, 1, 2, 3, 4, 7 << 5, 3, 3], np.uint8), rows)
+    yield Case(lzf.expand_lzf, (packed, np.empty(16 * rows, np.uint8)))
     keys = random.integers(0, round(rows ** (1 / 3) / 2), (rows, 3), np.uint32)
 
     def weld() -> tuple[np.ndarray, np.ndarray]:

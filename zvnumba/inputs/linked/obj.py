@@ -30,6 +30,8 @@ _LISTS = {"v": "vertex", "vt": "texture coordinate", "vn": "normal"}
 _SIZES = {"v": (3, 4, 6, 7), "vt": (1, 2, 3), "vn": (3,)}
 _KEYWORDS = {word: keyword(word) for word in (*_LISTS, *STATE_ATTRIBUTES, "f", "l", "mtllib")}
 _BYTES_PER_FILE_BYTE = 5
+_NOWHERE = 1 << 62
+"""An index that is out of range in any file."""
 
 
 class _Parsed:
@@ -39,6 +41,7 @@ class _Parsed:
         self.name = name
         self.counts: Counter[str] = Counter()
         self.skipped: Counter[str] = Counter()
+        self.notes: list[str] = []
         self.texts: dict[str, list[str]] = defaultdict(list)
         self._parts: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
 
@@ -105,9 +108,10 @@ class _Parsed:
             if len(back):
                 earlier = np.searchsorted(words.firsts[lines[target]], chosen[back])
                 indices[back] += self.counts[target] + earlier + 1
-                if (indices[back] < 1).any():
-                    first = back[(indices[back] < 1).argmax()]
-                    raise words.wrong(chosen[first], f"reaches before the first {_LISTS[target]}")
+                early = back[indices[back] < 1]
+                if len(early) and target == "v":
+                    raise words.wrong(chosen[early[0]], "reaches before the first vertex")
+                indices[early] = _NOWHERE
         used = 1 + np.flatnonzero(corners.any(axis=1)).max(initial=0)
         self._parts[word, "corners"].append(corners[:used].T.copy())
         self._parts[word, "sizes"].append(sizes)
@@ -116,8 +120,8 @@ class _Parsed:
 def open(backend: Backend, key: str, name: str, context: Context) -> Source:
     """Load an OBJ file. Its `o` statements make objects, unless they share vertices."""
     check_fits(context, name, _BYTES_PER_FILE_BYTE * text_size(backend, key))
-    parsed, notes = _Parsed(name), list[str]()
-    for words in split(decoded(backend, key, name, notes), name):
+    parsed = _Parsed(name)
+    for words in split(decoded(backend, key, name, parsed.notes), name):
         parsed.add(words)
     if not parsed.counts["v"] and parsed.skipped:
         raise InputError(f"{name} is not an OBJ file: it has no 'v' line.")
@@ -133,8 +137,10 @@ def open(backend: Backend, key: str, name: str, context: Context) -> Source:
             unused.remove(word)
     parsed.skipped.update({w: parsed.counts[w] for w in (*unused, "l") if w != element})
     if skipped := ", ".join(f"{n:,} {word!r}" for word, n in (+parsed.skipped).most_common(10)):
-        notes.append(f"{name}: lines that are no part of the result are left out: {skipped}.")
-    for note in notes:
+        parsed.notes.append(
+            f"{name}: lines that are no part of the result are left out: {skipped}."
+        )
+    for note in parsed.notes:
         context.note(note)
     if not len(rows):
         return array_source(positions, attributes=attributes, name=name)
@@ -182,9 +188,17 @@ def _corners(parsed: _Parsed, element: str) -> np.ndarray:
 
     for indices, word in zip(corners.T, _LISTS, strict=False):
         count = parsed.counts[word]
-        if indices.max(initial=-1) >= count:
-            row = int((indices >= count).argmax())
+        if indices.max(initial=-1) < count:
+            continue
+        lacking = np.flatnonzero(indices >= count)
+        row = int(lacking[0])
+        if word == "v":
             raise out_of_range(where(row), _LISTS[word], indices[row], count, base=1)
+        indices[lacking] = -1
+        parsed.notes.append(
+            f"{where(row)}: a corner names a {_LISTS[word]} that the file lacks. Such corners "
+            f"({len(lacking):,}) are kept without one."
+        )
     return corners
 
 

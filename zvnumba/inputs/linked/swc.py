@@ -14,7 +14,7 @@ import numpy as np
 from zvnumba.errors import InputError
 from zvnumba.inputs.arrays.links import IdIndex, parent_links
 from zvnumba.inputs.arrays.memory import array_source
-from zvnumba.inputs.finding import split_name
+from zvnumba.inputs.finding import listing, split_name
 from zvnumba.inputs.joining.origins import file_labels, with_file_groups
 from zvnumba.inputs.linked.loaded import check_finite, check_fits
 from zvnumba.inputs.source import Context, Source
@@ -27,6 +27,7 @@ File = tuple[Backend, str, str]
 _COLUMNS = 7
 _BYTES_PER_FILE_BYTE = 5
 _FILES_PER_TASK = 32
+_STAND_INS = {"type": "0, which is undefined", "radius": "NaN", "parent": "a root"}
 _FIRST_NODE = re.compile(rb'(?:^|[\r\n])[ \t"]*[-+]?\d[^\r\n#]*[,;\s][^\r\n#]*')
 
 
@@ -36,6 +37,8 @@ class _Neuron:
     attributes: dict[str, np.ndarray]
     links: np.ndarray
     notes: list[str]
+    gaps: set[str]
+    """The columns among `_STAND_INS` that hold `NA`."""
 
 
 def open_many(files: Sequence[File], context: Context) -> Source:
@@ -48,6 +51,9 @@ def open_many(files: Sequence[File], context: Context) -> Source:
     neurons = list(chain.from_iterable(context.map(f"Reading {name}", read, tasks)))
     for note in chain.from_iterable(neuron.notes for neuron in neurons):
         context.note(note)
+    for column, meaning in _STAND_INS.items():
+        if holders := [f[2] for f, n in zip(files, neurons, strict=True) if column in n.gaps]:
+            context.note(f"{listing(holders, 1)}: a missing {column} is read as {meaning}.")
     counts = np.array([len(neuron.positions) for neuron in neurons])
     shifts = np.repeat(np.cumsum(counts) - counts, [len(neuron.links) for neuron in neurons])
     rows = np.concatenate([neuron.links for neuron in neurons]) + shifts[:, None]
@@ -81,6 +87,7 @@ def _read_many(skip_invalid: bool, files: Sequence[File]) -> list[_Neuron]:
 
 def _read(backend: Backend, key: str, name: str, skip_invalid: bool) -> _Neuron:
     notes: list[str] = []
+    gaps: set[str] = set()
     blocks, width = [], 0
     for words in split(_with_spaces(decoded(backend, key, name, notes)), name):
         lines = np.arange(len(words.firsts))
@@ -89,7 +96,7 @@ def _read(backend: Backend, key: str, name: str, skip_invalid: bool) -> _Neuron:
                 lines = lines[1:]
             width = int(words.sizes[0])
             words.integers(words.firsts[lines[:1]])  # A title must not set the number of columns.
-        blocks.append(_nodes(words, lines, max(width, _COLUMNS)))
+        blocks.append(_nodes(words, lines, max(width, _COLUMNS), gaps))
     filled = [block for block in blocks if len(block[0])] or blocks[:1]
     numbers, whole, real = (np.concatenate(parts) for parts in zip(*filled, strict=True))
     if not len(numbers):
@@ -111,7 +118,7 @@ def _read(backend: Backend, key: str, name: str, skip_invalid: bool) -> _Neuron:
     )
     attributes = {"node_id": ids, "type": types.astype(np.int32), "radius": real[:, 3]}
     attributes |= {f"column{at + 4}": real[:, at] for at in range(4, real.shape[1])}
-    return _Neuron(real[:, :3], attributes, parent_links(parents, where), notes)
+    return _Neuron(real[:, :3], attributes, parent_links(parents, where), notes, gaps)
 
 
 def _with_spaces(chunks: Iterator[bytes]) -> Iterator[bytes]:
@@ -133,8 +140,11 @@ def _is_header(words: Words) -> bool:
     return len(names) == _COLUMNS and names[2:5] == ["x", "y", "z"] and names[6].startswith("p")
 
 
-def _nodes(words: Words, lines: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
-    """Return line numbers; id, type and parent; and x, y, z, radius and any further columns."""
+def _nodes(words: Words, lines: np.ndarray, width: int, gaps: set[str]) -> tuple[np.ndarray, ...]:
+    """Return line numbers; id, type and parent; and x, y, z, radius and any further columns.
+
+    Adds to `gaps` the columns in which a value is missing.
+    """
     if (odd := words.sizes[lines] != width).any():
         line = lines[odd.argmax()]
         extra = f" and {width - _COLUMNS} more" if width > _COLUMNS else ""
@@ -142,6 +152,15 @@ def _nodes(words: Words, lines: np.ndarray, width: int) -> tuple[np.ndarray, ...
             f"{words.where(line)}: expected {width} columns (id, type, x, y, z, radius, parent"
             f"{extra}), not {words.sizes[line]}."
         )
-    firsts = words.firsts[lines, None]
-    whole = words.integers(firsts + np.array([0, 1, 6]))
-    return words.numbers[lines], whole, words.floats(firsts + np.r_[2:6, _COLUMNS:width])
+    firsts = words.firsts[lines]
+    whole = [words.integers(firsts)]
+    for column, place, stand_in in (("type", 1, 0), ("parent", 6, -1)):
+        given = ~words.missing(firsts + place)
+        whole.append(np.full(len(lines), stand_in))
+        whole[-1][given] = words.integers(firsts[given] + place)
+        if not given.all():
+            gaps.add(column)
+    real = words.floats(firsts[:, None] + np.r_[2:6, _COLUMNS:width], gaps=True)
+    if np.isnan(real[:, 3]).any():
+        gaps.add("radius")
+    return words.numbers[lines], np.column_stack(whole), real

@@ -3,27 +3,19 @@
 Face properties become link attributes of each of the face's triangles.
 """
 
-from collections.abc import Callable, Iterator
-
 import numpy as np
 
-from zvkernels.shapes import gather_list, walk_lists
 from zvnumba.errors import InputError
-from zvnumba.format.ragged import spans
 from zvnumba.inputs.arrays.links import check_range, links_from, triangulate
 from zvnumba.inputs.linked.loaded import LinkedSource, check_fits
-from zvnumba.inputs.ply.header import Element, PlyHeader, Property
+from zvnumba.inputs.ply.header import PlyHeader
+from zvnumba.inputs.ply.lists import walk
 from zvnumba.inputs.ply.vertices import vertex_source
 from zvnumba.inputs.source import Context, Source
 from zvnumba.inputs.tables.columns import group_channels
-from zvnumba.inputs.text.words import Words, decoded, split
 from zvnumba.store.backends.backend import Backend
 
-_Block = list[tuple[np.ndarray, np.ndarray]]
-"""For each property of some records: how many items each record has, and the items end to end."""
-
 _INDEX_NAMES = ("vertex_indices", "vertex_index")
-_WINDOW_BYTES = 1 << 22
 _BYTES_PER_FACE = 100
 
 
@@ -44,10 +36,7 @@ def mesh_source(
         raise InputError(f"{name}: two properties of its faces have the same name.")
     vertices = vertex_source(backend, key, name, context, header)
     lines: list[np.ndarray] = []
-    if header.byte_order:
-        blocks = list(_binary(backend, key, name, header, faces))
-    else:
-        blocks = list(_text(backend, key, name, header, faces, lines.append))
+    blocks = list(walk(header, faces, lines.append))
 
     def where(face: int) -> str:
         return f"{name}, line {np.concatenate(lines)[face]}" if lines else f"{name}, face {face}"
@@ -76,98 +65,3 @@ def mesh_source(
         elif len(items):
             context.note(f"{name}: the face property {title!r} varies in length and is left out.")
     return LinkedSource(vertices, "mesh", links_from(rows, attributes, "face", name))
-
-
-def _truncated(name: str, held: int, element: Element) -> InputError:
-    return InputError(
-        f"{name} is truncated: it holds {held:,} of the {element.count:,} {element.name!r} "
-        "records that its header promises."
-    )
-
-
-def _binary(
-    backend: Backend, key: str, name: str, header: PlyHeader, faces: Element
-) -> Iterator[_Block]:
-    at, size = header.size, backend.size(key) or 0
-    for element in header.elements[: header.elements.index(faces) + 1]:
-        fields = element.properties
-        layout = np.array(
-            [(getattr(p.count_dtype, "itemsize", 0), p.dtype.itemsize) for p in fields]
-        ).reshape(-1, 2)
-        shortest = int(np.where(layout[:, 0], layout[:, 0], layout[:, 1]).sum())
-        if not layout[:, 0].any():
-            at += element.count * shortest
-            continue
-        done, window = 0, _WINDOW_BYTES
-        while done < element.count:
-            data = np.frombuffer(backend.get(key, at, window) or b"" if at < size else b"", "u1")
-            room = min(element.count - done, len(data) // shortest)
-            sizes = np.empty((room, len(fields)), np.int64)
-            found, passed = walk_lists(data, layout, header.byte_order == ">", sizes)
-            if not found and len(data) < window:
-                raise _truncated(name, done, element)
-            if found and element is faces:
-                yield [
-                    (
-                        sizes[:found, i].copy(),
-                        gather_list(data, layout, sizes[:found], i).view(p.dtype),
-                    )
-                    for i, p in enumerate(fields)
-                ]
-            done, at = done + found, at + passed
-            if not found:
-                window *= 2
-
-
-def _text(
-    backend: Backend,
-    key: str,
-    name: str,
-    header: PlyHeader,
-    faces: Element,
-    keep_lines: Callable[[np.ndarray], None],
-) -> Iterator[_Block]:
-    """Read a record from each line that is not blank."""
-    before = sum(element.count for element in header.elements[: header.elements.index(faces)])
-    total, seen = sum(element.count for element in header.elements), 0
-    for words in split(decoded(backend, key, name, []), name):
-        body = np.flatnonzero(words.numbers > header.lines)
-        if seen + len(body) > total:
-            raise InputError(
-                f"{words.where(body[total - seen])}: more lines than the header counts."
-            )
-        lines = body[max(before - seen, 0) : max(before + faces.count - seen, 0)]
-        seen += len(body)
-        if len(lines):
-            keep_lines(words.numbers[lines])
-            yield _records(words, lines, faces.properties)
-    if seen < before + faces.count:
-        raise _truncated(name, max(seen - before, 0), faces)
-
-
-def _records(words: Words, lines: np.ndarray, fields: list[Property]) -> _Block:
-    def check(wrong: np.ndarray) -> None:
-        if wrong.any():
-            line = lines[wrong.argmax()]
-            raise InputError(
-                f"{words.where(line)}: its {words.sizes[line]} values do not fit the properties "
-                "that the header gives a face."
-            )
-
-    at = words.firsts[lines]
-    ends, block = at + words.sizes[lines], []
-    for field in fields:
-        check(at >= ends)
-        sizes = np.ones(len(lines), np.int64)
-        if field.count_dtype is not None:
-            sizes, at = words.integers(at), at + 1
-            check((sizes < 0) | (sizes > ends - at))
-        chosen = spans(at, sizes)
-        values = words.floats(chosen) if field.dtype.kind == "f" else words.integers(chosen)
-        items = values.astype(field.dtype)
-        if field.dtype.kind != "f" and (changed := items != values).any():
-            raise words.wrong(chosen[changed.argmax()], f"does not fit in {field.dtype}")
-        block.append((sizes, items))
-        at = at + sizes
-    check(at != ends)
-    return block

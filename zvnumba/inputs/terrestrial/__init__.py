@@ -1,1 +1,1 @@
-"""Files that hold several scans, each with its own pose: E57 and PTX."""
+"""Scans from tripods and robots: E57, PTX and PCD."""

@@ -12,7 +12,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from zvnumba.errors import InputError, StoreError
+from zvnumba.errors import InputError
 from zvnumba.inputs.finding import listing
 from zvnumba.inputs.names import distinct
 from zvnumba.inputs.source import Context
@@ -24,13 +24,13 @@ from zvnumba.inputs.text.cells import PLAIN_NUMBER
 from zvnumba.inputs.text.decode import TextFile, legacy_note, open_text
 from zvnumba.inputs.text.dialect import Dialect, sniff
 from zvnumba.inputs.text.parse import LINE, FaultError, Parser
+from zvnumba.inputs.text.pieces import Piece
 from zvnumba.inputs.text.rows import MAX_LINE, too_long
 from zvnumba.store.backends.backend import Backend
 
 _PIECE_BYTES = 1 << 23
 _FEWEST_PIECES = 8
 """A small file is cut finer, so that several workers share it."""
-_PEEK_BYTES = 1 << 12
 _LF = ord("\n")
 _TOTAL = re.compile(r"((grand |sub-?)?totals?|sum|average|mean|median):?", re.IGNORECASE)
 _STATISTIC = re.compile(
@@ -41,33 +41,6 @@ _STATISTIC = re.compile(
 _FOOTER_ROWS = 12
 _FIRST_PIECES = 32
 """Parsed before all others, so that a column with too many texts is refused early."""
-
-
-@dataclass(frozen=True)
-class _Piece:
-    """The lines of a file that start in `[start, stop)`; byte `first` starts a line."""
-
-    backend: Backend
-    key: str
-    first: int
-    start: int
-    stop: int
-
-    def load(self) -> bytes:
-        start = self.start if self.start == self.first else self._line_start(self.start)
-        length = self._line_start(self.stop) - start
-        data = self.backend.get(self.key, start, length) if length > 0 else b""
-        if data is None:
-            raise StoreError(f"{self.backend.url}/{self.key} has gone. Run the command again.")
-        return data if data.endswith(b"\n") or not data else data + b"\n"
-
-    def _line_start(self, at: int) -> int:
-        """Give up past the line limit: the piece before then holds a line that is too long."""
-        for length in (_PEEK_BYTES, MAX_LINE + 2):
-            data = self.backend.get(self.key, at - 1, length) or b""
-            if b"\n" in data or len(data) < length:
-                break
-        return at + data.find(b"\n") if b"\n" in data else at - 1 + len(data)
 
 
 def read_table(
@@ -166,12 +139,12 @@ class _Job:
     def first_line(self, dialect: Dialect) -> int:
         return dialect.line + (self.window[0] if self.window else 0)
 
-    def parse(self, parser: Parser, pieces: Sequence[_Piece], first: int = 0) -> list[Staged]:
+    def parse(self, parser: Parser, pieces: Sequence[Piece], first: int = 0) -> list[Staged]:
         task = partial(_parse_piece, self.context.scratch, self.prefix, parser)
         return self.context.map(f"Reading {self.file.name}", task, list(enumerate(pieces, first)))
 
     def redo(
-        self, parser: Parser, pieces: Sequence[_Piece], parts: list[Staged], which: Sequence[int]
+        self, parser: Parser, pieces: Sequence[Piece], parts: list[Staged], which: Sequence[int]
     ) -> None:
         """Replace some `parts` with what `parser` makes of their pieces."""
         for index, part in zip(which, self.parse(parser, [pieces[i] for i in which]), strict=True):
@@ -179,14 +152,14 @@ class _Job:
                 self.context.scratch.delete(parts[index].key)
             parts[index] = part
 
-    def parse_all(self, parser: Parser) -> tuple[list[_Piece], list[Staged]]:
+    def parse_all(self, parser: Parser) -> tuple[list[Piece], list[Staged]]:
         """Cut at any line end if the file allows; cut with care if that proves to split a cell."""
         file = self.file
         if file.addressable and self.window is None:
             first, size = file.mark + parser.dialect.start, file.backend.size(file.key) or 0
             step = min(max(size // _FEWEST_PIECES, MAX_LINE), _PIECE_BYTES)
             pieces = [
-                _Piece(file.backend, file.key, first, start, min(start + step, size))
+                Piece(file.backend, file.key, first, start, min(start + step, size))
                 for start in range(first, size, step)
             ]
             try:
@@ -200,14 +173,14 @@ class _Job:
             else:
                 backend, key, first = self.context.scratch, f"{self.prefix}/text/{start}", 0
                 backend.put(key, data)
-            pieces.append(_Piece(backend, key, first, first, first + len(data)))
+            pieces.append(Piece(backend, key, first, first, first + len(data)))
             lines.append(line)
         try:
             return pieces, self._parse_in_two(parser, pieces)
         except FaultError as fault:
             raise self._error(lines[fault.piece], fault) from None
 
-    def _parse_in_two(self, parser: Parser, pieces: Sequence[_Piece]) -> list[Staged]:
+    def _parse_in_two(self, parser: Parser, pieces: Sequence[Piece]) -> list[Staged]:
         early = _FIRST_PIECES if len(pieces) > 2 * _FIRST_PIECES else len(pieces)
         parts = self.parse(parser, pieces[:early])
         if early < len(pieces):
@@ -217,7 +190,7 @@ class _Job:
             parts += self.parse(replace(parser, as_text=worded), pieces[early:], early)
         return parts
 
-    def _confirm(self, parser: Parser, piece: _Piece) -> None:
+    def _confirm(self, parser: Parser, piece: Piece) -> None:
         """Raise the fault near `piece` with its true line, if it is there when cut with care."""
         for start, line, data in self._cut(parser):
             if self.file.mark + start > piece.stop + MAX_LINE:
@@ -265,7 +238,7 @@ class _Job:
             yield start, line, rest
 
 
-def _parse_piece(scratch: Backend, prefix: str, parser: Parser, item: tuple[int, _Piece]) -> Staged:
+def _parse_piece(scratch: Backend, prefix: str, parser: Parser, item: tuple[int, Piece]) -> Staged:
     index, piece = item
     key = f"{prefix}/{folder(parser, piece.key, piece.first, piece.start, piece.stop)}"
     if done := restage(scratch, key):

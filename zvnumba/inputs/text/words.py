@@ -3,6 +3,7 @@
 from codecs import BOM_UTF8
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from zvnumba.store.backends.backend import Backend
 MAX_LINE_BYTES = 1 << 24
 _BLOCK_BYTES = 1 << 21
 _MAX_NUMBER_BYTES = 64
+_MISSING = ("na", "n/a", "<na>", "nan", "null", "none")
 
 
 @dataclass(frozen=True)
@@ -52,10 +54,17 @@ class Words:
         line = int(np.searchsorted(self.firsts, word, "right")) - 1
         return InputError(f"{self.where(line)}: {self.word(word)[:40]!r} {cause}.")
 
-    def floats(self, words: np.ndarray) -> np.ndarray:
-        """Return `words`, of any shape, as correctly rounded float64."""
+    def missing(self, words: np.ndarray) -> np.ndarray:
+        """Tell which of `words` stand for no value, as R's `NA` does."""
+        return np.isin(self.keywords(words), [keyword(word) for word in _MISSING])
+
+    def floats(self, words: np.ndarray, gaps: bool = False) -> np.ndarray:
+        """Return `words`, of any shape, as correctly rounded float64; with `gaps`, `NA` is NaN."""
         flat = words.ravel()
         values, done = parse_floats(self.text, self.spans.take(flat, 0))
+        if gaps and not done.all():
+            absent = self.missing(flat)
+            values[absent], done[absent] = np.nan, True
         if not done.all():
             values[~done] = self._convert(flat[~done], np.float64, "a number")
         return values.reshape(words.shape)
@@ -74,6 +83,20 @@ class Words:
             whole[large] = self._convert(others[large], np.int64, "an integer that fits in int64")
             values[~done] = whole
         return values.reshape(words.shape)
+
+    def typed(self, words: np.ndarray, dtype: np.dtype[Any]) -> np.ndarray:
+        """Return `words` in the type that the file declares for them."""
+        if dtype.kind == "f":
+            with np.errstate(over="ignore"):
+                return self.floats(words).astype(dtype)
+        if dtype == np.uint64 and words.size:
+            meaning = "an integer that fits in uint64"
+            return self._convert(words.ravel(), np.uint64, meaning).reshape(words.shape)
+        values = self.integers(words)
+        items = values.astype(dtype)
+        if (changed := items != values).any():
+            raise self.wrong(words.flat[changed.argmax()], f"does not fit in {dtype}")
+        return items
 
     def _convert(self, words: np.ndarray, dtype: type, meaning: str) -> np.ndarray:
         """Leave to NumPy the spellings that the kernels do not read; find any word it refuses."""
@@ -131,10 +154,10 @@ def split(chunks: Iterable[bytes], name: str, first_line: int = 1) -> Iterator[W
                 raise InputError(
                     f"{name}, line {first_line}: longer than the limit of {MAX_LINE_BYTES:,} bytes."
                 )
-            words, ends = _words(left[:cut], name, first_line)
+            words, ends = split_block(left[:cut], name, first_line)
             yield words
             left, first_line = left[cut:], first_line + ends
-    yield _words(left, name, first_line)[0]
+    yield split_block(left, name, first_line)[0]
 
 
 def _last_break(text: bytes) -> int:
@@ -147,7 +170,8 @@ def _last_break(text: bytes) -> int:
     return at + 1
 
 
-def _words(raw: bytes, name: str, first_line: int) -> tuple[Words, int]:
+def split_block(raw: bytes, name: str, first_line: int) -> tuple[Words, int]:
+    """Return the words of whole lines, and the number of line ends among them."""
     text = np.frombuffer(raw, np.uint8)
     spans, lines = (reuse(key, (len(raw) // 2 + 1, 2), np.int32) for key in ("spans", "lines"))
     count, kept, ends = split_words(text, spans, lines)

@@ -12,7 +12,9 @@ from numpy.typing import DTypeLike
 
 from zvnumba.errors import InputError
 from zvnumba.format.schema import Axis, Column, Schema
-from zvnumba.inputs.source import Source
+from zvnumba.inputs.source import Context, Source
+from zvnumba.inputs.text.decode import TextFile
+from zvnumba.inputs.text.pieces import plain_copy
 from zvnumba.model import Batch, Objects
 from zvnumba.store.backends.backend import Backend
 
@@ -26,6 +28,17 @@ def tract_schema(
     """Return the schema of streamlines in RAS millimetres."""
     axes = tuple(Axis(name, unit="millimeter") for name in "xyz")
     return Schema("streamline", np.dtype(dtype), axes, columns, True, provenance=provenance)
+
+
+def unzipped(backend: Backend, key: str, name: str, context: Context) -> tuple[Backend, str, str]:
+    """Return where a file can be read by range, which is in scratch if it is gzipped.
+
+    Also returns the fingerprint of the file itself.
+    """
+    stamp = f"{backend.url}/{key}:{backend.stamp(key)}"
+    if backend.get(key, 0, 2) != b"\x1f\x8b":
+        return backend, key, stamp
+    return context.scratch, plain_copy(TextFile(backend, key, name, gzipped=True), context), stamp
 
 
 @dataclass(frozen=True)
@@ -50,9 +63,6 @@ class Region:
             return values
         return values.byteswap(inplace=True).view(self.dtype.newbyteorder())
 
-    def fingerprint(self) -> str:
-        return f"{self.backend.url}/{self.key}:{self.backend.stamp(self.key)}"
-
 
 @dataclass
 class TractSource(Source):
@@ -60,6 +70,7 @@ class TractSource(Source):
 
     name: str
     schema: Schema
+    stamp: str
     region: Region
     rows: np.ndarray
     tracks: np.ndarray
@@ -87,7 +98,7 @@ class TractSource(Source):
         return InputError(f"{self.name} changed while it was being read.")
 
     def fingerprint(self) -> str:
-        return self.region.fingerprint()
+        return self.stamp
 
     def objects(self) -> Objects:
         return Objects(np.arange(self.tracks[-1]))

@@ -8,7 +8,7 @@ import numpy as np
 from zvkernels.shapes import count_delimiters, drop_delimiters
 from zvnumba.errors import InputError
 from zvnumba.inputs.source import Context, Source
-from zvnumba.inputs.tracts.blocks import BLOCK_ROWS, Region, TractSource, tract_schema
+from zvnumba.inputs.tracts.blocks import BLOCK_ROWS, Region, TractSource, tract_schema, unzipped
 from zvnumba.model import Batch
 from zvnumba.store.backends.backend import Backend
 
@@ -33,6 +33,7 @@ class _Tck(TractSource):
 
 def open(backend: Backend, key: str, name: str, context: Context) -> Source:
     """Open a TCK file; its header's entries are kept for export."""
+    backend, key, stamp = unzipped(backend, key, name, context)
     entries, header_end = _header(backend.get(key, 0, _MAX_HEADER_BYTES) or b"", name)
     region = _region(backend, key, name, dict(entries), header_end)
     length, stray = divmod((backend.size(key) or 0) - region.start, 3 * region.dtype.itemsize)
@@ -53,7 +54,7 @@ def open(backend: Backend, key: str, name: str, context: Context) -> Source:
         context.note(f"{name} holds {tracks[-1]:,} streamlines, but its header says {promised}.")
     kept = [[key, value] for key, value in entries if key not in ("count", "datatype", "file")]
     schema = tract_schema(region.dtype.newbyteorder("<"), (), {"tck": {"header": kept}})
-    return _Tck(name, schema, region, rows, tracks, length)
+    return _Tck(name, schema, stamp, region, rows, tracks, length)
 
 
 def _header(raw: bytes, name: str) -> tuple[list[tuple[str, str]], int]:

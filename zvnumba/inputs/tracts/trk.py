@@ -14,7 +14,7 @@ from zvkernels.shapes import gather_track_rows, walk_tracks
 from zvnumba.errors import InputError, require
 from zvnumba.format.schema import Column
 from zvnumba.inputs.source import Context, Source
-from zvnumba.inputs.tracts.blocks import BLOCK_ROWS, Region, TractSource, tract_schema
+from zvnumba.inputs.tracts.blocks import BLOCK_ROWS, Region, TractSource, tract_schema, unzipped
 from zvnumba.model import Batch, Objects
 from zvnumba.store.backends.backend import Backend
 
@@ -94,6 +94,7 @@ class _Trk(TractSource):
 def open(backend: Backend, key: str, name: str, context: Context) -> Source:
     """Open a TRK file: scalars become vertex attributes, properties object attributes."""
     trk = require("nibabel.streamlines.trk", "tracts", "Reading TRK files")
+    backend, key, stamp = unzipped(backend, key, name, context)
     header, order = _header(backend.get(key, 0, HEADER_BYTES) or b"", trk.header_2_dtype, name)
     _assume_defaults(header, name, context)
     affine = _affine(header, trk.get_affine_trackvis_to_rasmm, name)
@@ -119,7 +120,7 @@ def open(backend: Backend, key: str, name: str, context: Context) -> Source:
         "image_orientation_patient": np.nan_to_num(header["image_orientation_patient"]).tolist(),
     }
     schema = tract_schema(_FLOAT, scalars, {"trk": facts})
-    return _Trk(name, schema, region, rows, tracks, words, affine, properties)
+    return _Trk(name, schema, stamp, region, rows, tracks, words, affine, properties)
 
 
 def _header(raw: bytes, layout: np.dtype[Any], name: str) -> tuple[dict[str, Any], str]:

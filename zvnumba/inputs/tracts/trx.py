@@ -49,7 +49,6 @@ _Folders = dict[str, dict[str, _Array]]
 @dataclass
 class _Trx(TractSource):
     folders: _Folders
-    stamp: str
 
     def read_blocks(self, first: int, stop: int) -> Batch:
         start, end = int(self.rows[first]), int(self.rows[stop])
@@ -63,9 +62,6 @@ class _Trx(TractSource):
             {key: array.read(start, end) for key, array in self.folders["dpv"].items()},
             np.repeat(np.arange(low, high), lengths),
         )
-
-    def fingerprint(self) -> str:
-        return self.stamp
 
     def objects(self) -> Objects:
         rows = [
@@ -119,7 +115,7 @@ def open(backend: Backend, key: str, name: str, context: Context) -> Source:
     }
     dtype = np.promote_types(positions.region.dtype, np.float32)
     schema = tract_schema(dtype, columns, {"trx": facts})
-    return _Trx(name, schema, positions.region, *_index(offsets, tracks, vertices), folders, stamp)
+    return _Trx(name, schema, stamp, positions.region, *_index(offsets, tracks, vertices), folders)
 
 
 def _json(member: Member, what: str) -> Any:
