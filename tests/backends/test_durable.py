@@ -2,7 +2,6 @@
 
 import errno
 import os
-import pickle
 import sys
 
 import pytest
@@ -43,7 +42,7 @@ def test_a_recording_flushes_its_files_and_the_folders_that_changed(tmp_path, sy
         backend.move("from/moved", "to/moved")
     backend.put("later", b"5")
     assert not synced
-    pickle.loads(pickle.dumps(changes)).flush()
+    changes.flush()
     assert synced == {"a/b/whole", "plain", "log", ".", "a", "a/b", "emptied", "from", "to"}
 
 

@@ -53,10 +53,10 @@ def watched(how=None, when=lambda number, action, path: False):
     """Yield the `Watch` of the jobs run inside. A write that is stopped is left half done."""
     watch, write, execute = Watch(how, when), local._write, threads.execute
 
-    def torn_write(path, mode, parts, name):
+    def torn_write(path, mode, parts, name, **options):
         dead = watch.stopped and how == "kill"
         if (stop := watch.admit("write", name)) is None:
-            return write(path, mode, parts, name)
+            return write(path, mode, parts, name, **options)
         if not dead:
             data = b"".join(bytes(local.as_bytes(part)) for part in parts)
             # Under a name of its own, a killed write's file escapes the clean-up.

@@ -172,7 +172,8 @@ def forget(level: LevelReader, drop: Collection[str], parent: int | None) -> Non
     if (parent, present) != (meta.parent_level, meta.arrays_present):
         changed = replace(meta, parent_level=parent, arrays_present=present)
         attributes = folder.dialect.level_attributes(level.root, changed)
-        nodes.write_node(level.backend, folder.key(""), nodes.group_node(attributes))
+        node = nodes.encode(nodes.group_node(attributes))
+        level.backend.put_durably(folder.key(nodes.NODE), node)
 
 
 def _cross_level_keys(store: Backend, index: int) -> list[str]:

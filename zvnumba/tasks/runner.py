@@ -4,13 +4,14 @@ import logging
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
 from zvnumba.errors import OptionError, ResourceError, require
 from zvnumba.tasks import cluster, threads
 from zvnumba.tasks.graph import Call, Outcome, Progress, Stage, Task, TaskId
+from zvnumba.tasks.worker import Escort
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -25,7 +26,8 @@ class Runner:
         self.workers = workers
         self.progress = progress
         self.client = client
-        self.guard: cluster.Guard | None = None
+        self.escorting: Callable[[], AbstractContextManager[Escort]] = _no_escort
+        """Entered around each graph on a cluster. It yields the escort of that graph's tasks."""
 
     def run(
         self,
@@ -46,7 +48,8 @@ class Runner:
             if self.client is None:
                 threads.run(stages, known, watch.finished, self.workers, budget)
             else:
-                cluster.run(stages, known, watch.finished, self.client, self.guard)
+                with self.escorting() as escort:
+                    cluster.run(stages, known, watch.finished, self.client, escort)
         finally:
             watch.close()
 
@@ -71,6 +74,10 @@ class Runner:
     def worker_memory(self) -> list[int]:
         """Return the bytes that each thread may use on the cluster's workers that have a limit."""
         return [] if self.client is None else cluster.thread_memory(self.client)
+
+
+def _no_escort() -> AbstractContextManager[Escort]:
+    return nullcontext(nullcontext)
 
 
 def _call_with_work(function: Callable[[T], R], call: Call[T]) -> R:

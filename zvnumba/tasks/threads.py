@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import partial
 from typing import Any
 
@@ -69,10 +70,13 @@ def run(
     workers: int,
     budget: int,
 ) -> None:
-    """Run the tasks whose results are not `known`; call `finished` in this thread after each."""
+    """Run the tasks whose results are not `known`; call `finished` in this thread after each.
+
+    Tasks see the context variables of the caller.
+    """
     from dask.local import get_async
 
-    gate = MemoryGate(budget)
+    gate, context = MemoryGate(budget), copy_context()
 
     def start(stage: Stage[Any, Any], task: TaskId, *fresh: Outcome) -> Outcome:
         planned, waited = stage.tasks[task.number], iter(fresh)
@@ -89,6 +93,9 @@ def run(
         with gate.admit(stage.name, memory):
             return execute(stage.function, call)
 
+    def in_context(stage: Stage[Any, Any], task: TaskId, *fresh: Outcome) -> Outcome:
+        return context.copy().run(start, stage, task, *fresh)
+
     # Other things being equal Dask starts with the greatest key, and inputs are best read from
     # the front.
     todo = [(stage, task) for stage in stages for task in stage.ids if task not in known]
@@ -96,7 +103,7 @@ def run(
     graph, left = {}, dict.fromkeys((stage.name for stage in stages), 0)
     for stage, task in todo:
         waits = [keys[need] for need in stage.tasks[task.number].needs if need not in known]
-        graph[keys[task]] = (partial(start, stage, task), *waits)
+        graph[keys[task]] = (partial(in_context, stage, task), *waits)
         left[stage.name] += 1
     tasks = {key: task for task, key in keys.items()}
 

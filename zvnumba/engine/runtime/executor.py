@@ -2,15 +2,12 @@
 
 import logging
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any, TypeVar
 
 from zvnumba.engine.plan.plan import Plan, Stages, StageSummary
 from zvnumba.engine.runtime.budget import Budget, with_reserve
 from zvnumba.engine.runtime.exchange import Exchange
 from zvnumba.engine.runtime.journal import Journal
-from zvnumba.store.backends import durable
 from zvnumba.tasks import Runner, Stage, TaskId
 
 T = TypeVar("T")
@@ -61,8 +58,6 @@ class Executor:
         wanted = min(self.runner.workers, self._budget.data // max(largest, 1)) * largest
         if self._exchange.held_bytes + wanted > self._budget.data:
             self._exchange.spill()
-        if self.journal and self.journal.on_disk:
-            stages = [replace(s, function=partial(self._noting_files, s.function)) for s in stages]
         self.runner.run(stages, known, self._record, self._budget.data - self._exchange.held_bytes)
         if self.journal:
             self.journal.save()
@@ -76,7 +71,7 @@ class Executor:
         """Do something in the driver unless it is done; return its result, which is storable."""
         task = TaskId(name, 0)
         if task not in self.finished:
-            self._record(task, self._noting_files(action))
+            self._record(task, action())
             if self.journal:
                 self.journal.save()
         result: R = self.finished[task]
@@ -84,17 +79,9 @@ class Executor:
 
     def in_driver(self, label: str, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """Map over the driver's own arrays: on its threads, and without the journal."""
-        noted = partial(self._noting_files, function)
-        return Runner(self.runner.workers, self.runner.progress).map(label, noted, items)
+        return Runner(self.runner.workers, self.runner.progress).map(label, function, items)
 
     def _record(self, task: TaskId, result: Any) -> None:
         self.finished[task] = result
         if self.journal:
             self.journal.record(task, result)
-
-    def _noting_files(self, function: Callable[..., R], *arguments: object) -> R:
-        with durable.recording() as changes:
-            result = function(*arguments)
-        if self.journal and self.journal.on_disk:
-            self.journal.wrote(changes)
-        return result

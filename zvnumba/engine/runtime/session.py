@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import partial
 from hashlib import sha256
 
 from zvkernels.dispatch import on_compile
@@ -18,6 +19,7 @@ from zvnumba.engine.runtime.exchange import ScratchLost
 from zvnumba.engine.runtime.job import InputContext, Job
 from zvnumba.engine.runtime.journal import Journal
 from zvnumba.errors import InputError, OptionError, UnsupportedError, ZVError
+from zvnumba.store.backends import fence, overlap
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.backends.locate import open_backend
 from zvnumba.tasks import Progress, Runner, open_runner
@@ -76,15 +78,19 @@ class Session:
 
     def _begin(self, identity: str, resume: bool) -> None:
         job, folder = self.job, self.job.folder.child("journal")
-        on_disk = self.claim.store.is_local and not job.executor.on_cluster
-        cached = [self.claim.target, job.folder] if on_disk else []
-        journal = Journal(folder, cached) if resume else None
+        unflushed = self.claim.unflushed if self.claim.store.is_local else None
+        open_journal = partial(Journal, folder, unflushed, on_cluster=job.executor.on_cluster)
+        journal = open_journal() if resume else None
         self.resumed = bool(journal and journal.results)
         if journal is None or not self.resumed:
             job.exchange.held.clear()
-            job.folder.delete("journal")
-            job.folder.delete("exchange")
-            journal = Journal(folder, cached)
+            overlap.gather(job.folder, job.folder.delete, ["journal", "exchange"])
+            journal = open_journal()
+        elif unflushed and journal.inherits_unflushed:
+            # Which files the earlier run left unflushed is not known.
+            for place in (self.claim.target, job.folder):
+                if place.is_local:
+                    unflushed.add_tree(place.url)
         job.executor.resume_from(journal)
         self.claim.begin(identity, resume=self.resumed)
         self.began = True
@@ -110,7 +116,7 @@ class Session:
             return False
         if self.claim.previous and not self.began:
             return True  # The unfinished work is an earlier job's, and has not been touched.
-        if ending is _Ending.REFUSED:
+        if ending is _Ending.REFUSED or self.claim.unflushed.failure:
             return False
         if ending is _Ending.STOPPED and InputContext(self.job).scratch.children():
             return True  # The input has been parsed.
@@ -120,13 +126,22 @@ class Session:
 @contextmanager
 def open_session(store: Backend, options: Options, progress: Progress) -> Iterator[Session]:
     """Yield a session that holds `store`. Only work that can be resumed outlives it."""
-    with _running(options, progress) as runner, staging.claim(store) as claim:
-        job = Job(runner, options, scratch_place(store, options, runner.client is not None))
+    with running(options, progress) as runner, hold_output(runner, store, options) as session:
+        workers.check_places(runner, {"output": session.claim.work, "scratch": session.job.folder})
+        yield session
+
+
+@contextmanager
+def hold_output(runner: Runner, store: Backend, options: Options) -> Iterator[Session]:
+    """Do what `open_session` does, on a runner that is open already and is not shared."""
+    scratch = scratch_place(store, options, runner.client is not None)
+    with staging.claim(store, scratch) as claim:
+        job = Job(runner, options, scratch)
         session, ending = Session(job, claim), _Ending.FAILED
-        claim.expects_debris = runner.client is not None
         try:
-            workers.check_places(runner, {"output": claim.work, "scratch": job.folder})
-            workers.guard_tasks(runner, store, staging.LOCK)
+            if options.scratch is not None:
+                fence.close_gates(scratch, scratch.children())
+            workers.guard_tasks(runner, store, claim.work, scratch)
             yield session
             ending = _Ending.DONE
         except (InputError, OptionError, UnsupportedError):
@@ -149,7 +164,7 @@ def open_session(store: Backend, options: Options, progress: Progress) -> Iterat
 @contextmanager
 def rehearsal(options: Options, progress: Progress) -> Iterator[Job]:
     """Yield a job that has no output and leaves nothing behind."""
-    with _running(options, progress) as runner:
+    with running(options, progress) as runner:
         place = open_backend(options.scratch or tempfile.gettempdir(), options.storage_options)
         local = runner if options.scratch else Runner(runner.workers, progress)
         job = Job(local, options, place.child(f"zvnumba-{os.urandom(8).hex()}"))
@@ -170,7 +185,8 @@ def scratch_place(store: Backend, options: Options, on_cluster: bool) -> Backend
 
 
 @contextmanager
-def _running(options: Options, progress: Progress) -> Iterator[Runner]:
+def running(options: Options, progress: Progress) -> Iterator[Runner]:
+    """Yield the runner that the options name, once it has a worker."""
     with (
         open_runner(options.workers, options.scheduler, progress) as runner,
         on_compile(progress.compiling),

@@ -2,16 +2,19 @@
 
 A job keeps its lock and state in the store's `.zvnumba` folder. A new store is written in place,
 root last. Whatever replaces existing data is written inside that folder and then swapped in by a
-recorded plan, which the next job completes if this one is cut short.
+recorded plan, which the next job completes if this one is cut short. Each step is on disk before
+the next one relies on it.
 """
 
 import json
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 from zvnumba.errors import StoreError
+from zvnumba.store.backends import durable, fence, overlap
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.backends.lock import exclusive
 
@@ -20,28 +23,40 @@ ROOT = "zarr.json"
 
 _LOCK, _STATE, _PLAN, _NEW, _OLD = "lock", "job.json", "swap.json", "new", "old"
 _INTERIM, _DROPPING = "interim.json", f"{_OLD}/dropping"
-LOCK = f"{WORK}/{_LOCK}"
 
 
 class Claim:
-    """The right to write one store. Made by `claim`."""
+    """The right to write one store. Made by `claim`.
 
-    def __init__(self, store: Backend, confirm: Callable[[], None]) -> None:
+    `unflushed` is what this process has changed since, the job's `scratch` folder included.
+    """
+
+    def __init__(
+        self,
+        store: Backend,
+        confirm: Callable[[], None],
+        unflushed: durable.Changes,
+        scratch: str | None,
+    ) -> None:
         self.store, self.work, self._confirm = store, store.child(WORK), confirm
+        self.unflushed, self._scratch = unflushed, scratch
         self.finished: str | None = None
         """The identity of an interrupted job whose swap has now been completed."""
-        if (plan := _load(self.work, _PLAN)) is not None:
-            self._swap(plan)
-            self.finished = plan["identity"]
-        self.previous = _load(self.work, _STATE)
-        self.in_place = store.size(ROOT) is None
+        left, root = overlap.both(store, self.work.children, partial(store.size, ROOT))
+        fence.close_gates(self.work, left)
+        if _PLAN in left and (plan := _load(self.work, _PLAN)) is not None:
+            if self.work.size(_DROPPING) is not None:
+                self._drop(plan)
+            self._move_in(plan)
+            self.finished, root = plan["identity"], store.size(ROOT)
+        self.previous = _load(self.work, _STATE) if _STATE in left else None
+        self.in_place = root is None
         if self.previous and self.previous["in_place"] and not self.in_place:
             self._tidy()
             self.previous = None
         self.target = store if self.in_place else self.work.child(_NEW)
         self._identity = ""
-        self.expects_debris = False
-        """Set where a writer may be killed while the job goes on."""
+        self._untouched = _NEW not in left and not self.previous
 
     @property
     def attempt(self) -> bytes:
@@ -60,7 +75,9 @@ class Claim:
             return
         if self.previous:
             self._save(_STATE, {**self.previous, "identity": None})
-        self._clear()
+        if not self._untouched:
+            self._clear()
+        self._untouched = False
         attempt = os.urandom(8).hex()
         self.previous = {"identity": identity, "in_place": self.in_place, "attempt": attempt}
         self._save(_STATE, self.previous)
@@ -85,14 +102,15 @@ class Claim:
 
         Meanwhile the store has the root `interim`, or none.
         """
-        self._confirm()
-        if self.expects_debris:
-            self.target.sweep()
         # All is written beforehand, so that a full disk cannot stop the swap half way.
-        self.work.put(ROOT, root)
-        if interim:
-            self.work.put(_INTERIM, interim)
-        self.work.put(_DROPPING, b"")
+        with overlap.Writes(self.work) as writes:
+            writes.put(ROOT, root, atomic=True)
+            if interim:
+                writes.put(_INTERIM, interim, atomic=True)
+            if not self.in_place:
+                writes.put(_DROPPING, b"", atomic=True)
+            writes.start(self._flush)
+            writes.start(self._confirm)
         plan = {
             "identity": self._identity,
             "interim": bool(interim),
@@ -100,26 +118,42 @@ class Claim:
             "move": list(move),
         }
         self._save(_PLAN, plan)
-        self._swap(plan)
+        if not self.in_place:
+            self._drop(plan)
+        self._move_in(plan)
 
-    def _swap(self, plan: dict[str, Any]) -> None:
+    def _drop(self, plan: dict[str, Any]) -> None:
         store = self.store
-        if self.work.size(_DROPPING) is not None:
-            if plan["interim"]:
-                store.move(f"{WORK}/{_INTERIM}", ROOT)
+        if plan["interim"]:
+            store.move(f"{WORK}/{_INTERIM}", ROOT)
+        else:
+            store.delete_key(ROOT)
+        self._flush()
+
+        def drop(number: int) -> None:
+            key = plan["drop"][number]
+            if store.is_local:  # One rename, so that no half of it is ever seen.
+                store.move(key, f"{WORK}/{_OLD}/{number}")
             else:
-                store.delete(ROOT)
-            for number, key in enumerate(plan["drop"]):
-                if store.is_local:  # One rename, so that no half of it is ever seen.
-                    store.move(key, f"{WORK}/{_OLD}/{number}")
-                else:
-                    store.delete(f"{key}/{ROOT}")
-                    store.delete(key)
-            self.work.delete(_DROPPING)
-        for key in plan["move"]:
-            store.move(f"{WORK}/{_NEW}/{key}", key)
+                store.delete_key(f"{key}/{ROOT}")
+                store.delete(key)
+
+        overlap.gather(store, drop, range(len(plan["drop"])))
+        self._flush()
+        self.work.delete_key(_DROPPING)
+        self._flush()
+
+    def _move_in(self, plan: dict[str, Any]) -> None:
+        store = self.store
+        overlap.gather(store, lambda key: store.move(f"{WORK}/{_NEW}/{key}", key), plan["move"])
+        self._flush()
         store.move(f"{WORK}/{ROOT}", ROOT)
+        self._flush()
         self._tidy()
+
+    def _flush(self) -> None:
+        if self.store.is_local:
+            self.unflushed.flush(but=self._scratch)
 
     def _clear(self) -> None:
         self.work.delete(_NEW)
@@ -128,21 +162,24 @@ class Claim:
                 self.store.delete(name)
 
     def _tidy(self) -> None:
-        for name in sorted(set(self.work.children()) - {_LOCK}, key=lambda name: name == _PLAN):
-            self.work.delete(name)
+        names = set(self.work.children())
+        overlap.gather(self.work, self.work.delete, sorted(names - {_LOCK, _PLAN}))
+        if _PLAN in names:
+            self.work.delete_key(_PLAN)
         self.work.sweep()
 
     def _save(self, key: str, state: dict[str, Any]) -> None:
-        self.work.put(key, json.dumps(state).encode())
+        self.work.put_durably(key, json.dumps(state).encode())
+        self._flush()
 
 
 def check_replaceable(store: Backend, overwrite: bool) -> None:
     """Refuse an output that holds anything but our own unfinished work or, if asked, a store."""
     _check_folder(store)
-    root, work = store.get(ROOT), store.child(WORK)
+    root, contents = overlap.both(store, partial(store.get, ROOT), partial(_contents, store))
     if root is None:
-        ours = _load(work, _PLAN) or (_load(work, _STATE) or {}).get("in_place")
-        if ours or not _contents(store):
+        work = store.child(WORK)
+        if not contents or _load(work, _PLAN) or (_load(work, _STATE) or {}).get("in_place"):
             return
     if not _is_store(root):
         raise _not_a_store(store)
@@ -151,12 +188,17 @@ def check_replaceable(store: Backend, overwrite: bool) -> None:
 
 
 @contextmanager
-def claim(store: Backend) -> Iterator[Claim]:
-    """Lock `store`, which need not exist."""
+def claim(store: Backend, scratch: Backend | None = None) -> Iterator[Claim]:
+    """Lock `store`, which need not exist. Publishing does not wait for what lies in `scratch`."""
+    but = scratch.url if scratch and scratch.is_local else None
     _check_folder(store)
     try:
-        with exclusive(store, LOCK) as confirm:
-            yield Claim(store, confirm)
+        with (
+            exclusive(store, f"{WORK}/{_LOCK}") as confirm,
+            durable.recording() as unflushed,
+            durable.flushing_ahead(unflushed, but),
+        ):
+            yield Claim(store, confirm, unflushed, but)
     finally:
         if store.is_local:
             with suppress(OSError):

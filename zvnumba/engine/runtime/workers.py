@@ -1,16 +1,20 @@
-"""Find out, before the work starts, whether a cluster's workers can do it."""
+"""Find out whether a cluster's workers can do the work, and let only current tasks write."""
 
 import os
 import socket
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
 from zvnumba._version import __version__
 from zvnumba.errors import ResourceError, ZVError
 from zvnumba.inputs.source import Source
+from zvnumba.store.backends import durable, fence
 from zvnumba.store.backends.backend import Backend
 from zvnumba.tasks import Runner
+from zvnumba.tasks.cluster import ask_workers
+from zvnumba.tasks.worker import Escort
 
 _MOST_INPUTS = 64
 _ADVICE = (
@@ -23,7 +27,8 @@ def wait_for_workers(runner: Runner) -> None:
     """Return once the cluster, if there is one, has a worker."""
     if runner.client is not None and not runner.client.nthreads():
         runner.progress.note("Waiting for the cluster's first worker.")
-        runner.client.wait_for_workers(1)
+        # An adaptive cluster starts none until it has a task.
+        runner.map("Waiting", abs, [0])
 
 
 def check_places(runner: Runner, places: Mapping[str, Backend]) -> None:
@@ -39,9 +44,23 @@ def check_places(runner: Runner, places: Mapping[str, Backend]) -> None:
             place.delete(token)
 
 
-def guard_tasks(runner: Runner, store: Backend, key: str) -> None:
-    """Have each task look for `key` first, since a worker that joins later was never checked."""
-    runner.guard = partial(_look_for, store, key)
+def guard_tasks(runner: Runner, store: Backend, work: Backend, scratch: Backend) -> None:
+    """Have each graph's tasks write through gates that close with it, and flush what they wrote.
+
+    `work` is the job's folder in `store`.
+    """
+
+    @contextmanager
+    def escorting() -> Iterator[Escort]:
+        with ExitStack() as closing:
+            gates = [fence.Gate.open(store, work)]
+            closing.callback(gates[0].close)
+            if fence.leading_to(gates, scratch.url) is None:
+                gates.append(fence.Gate.open(scratch, scratch))
+                closing.callback(gates[1].close)
+            yield partial(_escort, gates)
+
+    runner.escorting = escorting
 
 
 def check_source(runner: Runner, source: Source) -> None:
@@ -62,7 +81,7 @@ def _ask(runner: Runner, check: Callable[..., str | None]) -> dict[str, object]:
     """Return each worker's complaint, or None. One that dies meanwhile is left out."""
     from distributed.comm import CommClosedError
 
-    answers = runner.client.run(check, on_error="return")
+    answers = ask_workers(runner.client, check)
     for worker, answer in answers.items():
         if isinstance(answer, ImportError):
             raise ResourceError(f"The worker {worker} lacks a package: {answer}.")
@@ -77,11 +96,17 @@ def _refuse(what: str, answers: Mapping[str, object]) -> None:
         )
 
 
-def _look_for(store: Backend, key: str) -> None:
-    if store.size(key) is None:
-        raise ResourceError(
-            f"A worker on {socket.gethostname()} cannot see the output {store.url}. {_ADVICE}"
-        )
+@contextmanager
+def _escort(gates: Sequence[fence.Gate]) -> Iterator[None]:
+    # A worker that joined later was never checked. If the task is stale, nobody hears of this.
+    for role, gate in zip(("output", "scratch"), gates, strict=False):
+        if not gate.is_open():
+            raise ResourceError(
+                f"A worker on {socket.gethostname()} cannot see the {role} {gate.url}. {_ADVICE}"
+            )
+    with fence.behind(partial(fence.leading_to, gates)), durable.recording() as changes:
+        yield
+    changes.flush()
 
 
 def _mark(worker: str) -> str:

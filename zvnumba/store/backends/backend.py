@@ -106,6 +106,14 @@ class Backend(ABC):
         """Write a value atomically from what is left of an open file."""
         self.put_parts(key, iter(lambda: file.read(_COPY_BYTES), b""))
 
+    def put_durably(self, key: str, data: Bytes) -> None:
+        """Write a value so that even a power cut leaves the old one or the new one, whole."""
+        self.put(key, data)
+
+    def delete_key(self, key: str) -> None:
+        """Remove what is known to be no prefix, which spares an object store the listing."""
+        self.delete(key)
+
     def append(self, key: str, data: Bytes) -> None:
         """Add to the end of a value, creating it if need be. Only local backends can."""
         raise UnsupportedError(f"{self.url}/{key}: an object store cannot append to a value.")

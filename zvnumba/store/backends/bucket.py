@@ -5,16 +5,18 @@ A subclass supplies the requests; this module builds prefixes, seekable readers 
 
 import copy
 import io
+import os
 from abc import abstractmethod
-from collections.abc import Collection
-from contextlib import closing
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import closing, suppress
 from typing import Any, BinaryIO, Self
 
 import numpy as np
 
 from zvnumba.errors import StoreError
-from zvnumba.store.backends import overlap
-from zvnumba.store.backends.backend import Backend, Listing
+from zvnumba.format.ragged import as_bytes
+from zvnumba.store.backends import fence, overlap
+from zvnumba.store.backends.backend import Backend, Bytes, Listing
 
 PART_BYTES = 16 << 20
 """How much is sent in one request where a value is streamed."""
@@ -41,7 +43,7 @@ class BucketBackend(Backend):
 
     @abstractmethod
     def remove(self, keys: list[str]) -> None:
-        """Remove exactly these keys."""
+        """Remove exactly these keys. A missing one is no error."""
 
     def parent(self) -> tuple[Self, str]:
         if not self._prefix:
@@ -76,10 +78,16 @@ class BucketBackend(Backend):
         return io.BufferedReader(_RangeReader(self, key, size))
 
     def delete(self, prefix: str = "") -> None:
+        fence.check(self._where(prefix))
         self._remove_all(self._tree(prefix))
+
+    def delete_key(self, key: str) -> None:
+        fence.check(self._where(key))
+        self.remove([key])
 
     def move(self, source: str, target: str) -> None:
         source, target = source.strip("/"), target.strip("/")
+        fence.check(self._where(target))
         tree = self._tree(source)
 
         def copy_one(key: str) -> None:
@@ -89,6 +97,27 @@ class BucketBackend(Backend):
         for batch in _in_publishing_order(tree.sizes):
             overlap.gather(self, copy_one, batch)
         self._remove_all(tree)
+
+    def _put_through(self, gate: fence.Gate, key: str, parts: Iterable[Bytes]) -> None:
+        """Upload a value into a gate, and have the store copy it into place."""
+        assert isinstance(gate.folder, BucketBackend)
+        bucket, waiting, size = self._at(""), gate.folder._name(os.urandom(8).hex()), 0
+
+        def counted() -> Iterator[Bytes]:
+            nonlocal size
+            for part in parts:
+                size += len(as_bytes(part))
+                yield part
+
+        with fence.behind(None):
+            try:
+                bucket.put_parts(waiting, counted())
+                # Unlike a folder, a prefix comes back with an upload.
+                gate.check()
+                bucket._copy(waiting, self._name(key), size)
+            finally:
+                with suppress(StoreError):  # Closing the gate removes it too.
+                    bucket.remove([waiting])
 
     def _remove_all(self, tree: Listing) -> None:
         for batch in reversed(_in_publishing_order(tree.sizes)):

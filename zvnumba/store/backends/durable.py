@@ -8,51 +8,86 @@ import ctypes
 import errno
 import os
 import sys
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, field
 from functools import cache
 
+from zvnumba.errors import ZVError
 from zvnumba.store.backends.failures import failure
 
 _CONCURRENT_SYNCS = 8  # A file system commits the syncs that wait together in one go.
+_FEWEST_SYNCS_A_THREAD = 16
+_AHEAD_SECONDS = 0.2
 _SYNC_FILE_RANGE_WRITE = 2
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EROFS)
 
 
-@dataclass
 class Changes:
     """The absolute paths of files that were written, and of folders whose entries changed.
 
-    Picklable. Paths that have since been moved or removed are passed over.
+    Safe to share between threads. Paths that have since been moved or removed are passed over.
     """
 
-    files: set[str] = field(default_factory=set)
-    folders: set[str] = field(default_factory=set)
+    def __init__(self) -> None:
+        self.failure: ZVError | None = None
+        """The first failed flush. The system reports a lost write once, so no later one is good."""
+        self._files: set[str] = set()
+        self._unstarted: list[str] = []
+        self._folders: set[str] = set()
+        self._adding, self._flushing = threading.Lock(), threading.Lock()
 
-    def update(self, other: "Changes") -> None:
-        self.files |= other.files
-        self.folders |= other.folders
+    def add_file(self, path: str) -> None:
+        with self._adding:
+            self._files.add(path)
+            self._unstarted.append(path)
+            self._folders.add(os.path.dirname(path))
 
-    def start_flush(self) -> None:
+    def add_entry(self, path: str) -> None:
+        """Note that the name `path` has come or gone."""
+        with self._adding:
+            self._folders.add(os.path.dirname(path))
+
+    def add_tree(self, top: str) -> None:
+        """Take the file `top`, or all that lies below the folder `top`, as just written."""
+        self.add_entry(top)
+        if os.path.isfile(top):
+            self.add_file(top)
+        for folder, _, names in os.walk(top):
+            self.add_entry(folder)
+            for name in names:
+                self.add_file(os.path.join(folder, name))
+
+    def start_flush(self, but: str | None = None) -> None:
         """Ask the disk to begin on the files, without waiting. Only Linux can."""
+        with self._adding:
+            paths, self._unstarted = self._unstarted, []
         if (start := _sync_file_range()) is None:
             return
-        for path in self.files:
+        for path in _outside(but, paths):
             with suppress(OSError), _opened(path) as descriptor:  # `flush` reports any failure.
                 start(descriptor, 0, 0, _SYNC_FILE_RANGE_WRITE)
 
-    def flush(self) -> None:
-        """Return once all of it is on disk."""
-        self.start_flush()
-        paths = list(self.files)
-        if sys.platform != "win32":  # Windows opens no folder, and NTFS logs their changes itself.
-            paths += _with_ancestors(self.folders)
-        shares = [paths[first::_CONCURRENT_SYNCS] for first in range(_CONCURRENT_SYNCS)]
-        with ThreadPoolExecutor(_CONCURRENT_SYNCS, "zvnumba-flush") as pool:
-            list(pool.map(_sync, filter(None, shares)))
+    def flush(self, but: str | None = None) -> None:
+        """Return once all of it is on disk, `but` for what lies in that folder."""
+        with self._flushing:
+            if self.failure:
+                raise self.failure
+            self.start_flush(but)
+            with self._adding:
+                files, folders = _outside(but, self._files), _outside(but, self._folders)
+                self._files.difference_update(files)
+                self._folders.difference_update(folders)
+            # Windows opens no folder, and NTFS logs their changes itself.
+            if sys.platform != "win32":
+                files += _with_ancestors(folders)
+            try:
+                _sync_side_by_side(files)
+            except ZVError as error:
+                self.failure = error
+                raise
 
 
 _recorded: ContextVar[Changes | None] = ContextVar("zvnumba_changes", default=None)
@@ -60,7 +95,7 @@ _recorded: ContextVar[Changes | None] = ContextVar("zvnumba_changes", default=No
 
 @contextmanager
 def recording() -> Iterator[Changes]:
-    """Collect what this thread changes through local backends. The innermost recording gets it."""
+    """Collect what this context changes through local backends. The innermost recording gets it."""
     changes = Changes()
     token = _recorded.set(changes)
     try:
@@ -69,19 +104,54 @@ def recording() -> Iterator[Changes]:
         _recorded.reset(token)
 
 
+@contextmanager
+def flushing_ahead(changes: Changes, but: str | None) -> Iterator[None]:
+    """Keep the disk busy with `changes` as they come, so that little is left for their flush."""
+    ended = threading.Event()
+
+    def keep_starting() -> None:
+        while not ended.wait(_AHEAD_SECONDS):
+            changes.start_flush(but)
+
+    threading.Thread(target=keep_starting, name="zvnumba-flush", daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()
+
+
 def note_file(path: str) -> None:
     if (changes := _recorded.get()) is not None:
-        changes.files.add(path)
-        changes.folders.add(os.path.dirname(path))
+        changes.add_file(path)
 
 
 def note_entry(path: str) -> None:
-    """Note that the name `path` has come or gone."""
     if (changes := _recorded.get()) is not None:
-        changes.folders.add(os.path.dirname(path))
+        changes.add_entry(path)
 
 
-def _with_ancestors(folders: set[str]) -> set[str]:
+def flush_file(path: str) -> None:
+    """Return once the contents of one file are on disk."""
+    _sync([path])
+
+
+def _outside(folder: str | None, paths: Iterable[str]) -> list[str]:
+    if folder is None:
+        return list(paths)
+    inside = os.path.join(os.path.normpath(folder), "")
+    return [path for path in paths if not (os.path.normpath(path) + os.sep).startswith(inside)]
+
+
+def _sync_side_by_side(paths: list[str]) -> None:
+    count = min(len(paths) // _FEWEST_SYNCS_A_THREAD, _CONCURRENT_SYNCS)
+    if count < 2:
+        _sync(paths)
+        return
+    with ThreadPoolExecutor(count, "zvnumba-flush") as pool:
+        list(pool.map(_sync, (paths[first::count] for first in range(count))))
+
+
+def _with_ancestors(folders: Iterable[str]) -> set[str]:
     """Add the folders above, up to the mount point: any of them may be new."""
     found = set()
     for folder in folders:

@@ -15,7 +15,7 @@ from typing import BinaryIO
 import numpy as np
 
 from zvnumba.format.ragged import as_bytes
-from zvnumba.store.backends import durable
+from zvnumba.store.backends import durable, fence
 from zvnumba.store.backends.backend import Backend, Bytes
 from zvnumba.store.backends.failures import failure
 
@@ -85,41 +85,45 @@ class LocalBackend(Backend):
             raise failure("read", self.path(key), error) from error
 
     def put(self, key: str, data: Bytes, *, atomic: bool = True) -> None:
-        if atomic:
+        path = self.path(key)
+        if atomic or fence.gate_for(path):
             self.put_parts(key, (data,))
         else:
-            path = self.path(key)
             _write(path, os.O_TRUNC, (data,), path)
             durable.note_file(path)
 
     def put_parts(self, key: str, parts: Iterable[Bytes]) -> None:
-        path = self.path(key)
-        partial = os.path.join(os.path.dirname(path), f".{os.urandom(8).hex()}.partial")
+        self._replace(self.path(key), parts, flush=False)
+
+    def put_durably(self, key: str, data: Bytes) -> None:
+        self._replace(self.path(key), (data,), flush=True)
+
+    def _replace(self, path: str, parts: Iterable[Bytes], *, flush: bool) -> None:
+        gate = fence.gate_for(path)
+        folder = gate.folder.url if gate else os.path.dirname(path)
+        partial = os.path.join(folder, f".{os.urandom(8).hex()}.partial")
         try:
-            _write(partial, os.O_EXCL, parts, path)
-            try:
-                os.replace(partial, path)
-            except OSError as error:
-                raise failure("write", path, error) from error
+            _write(partial, os.O_EXCL, parts, path, make_folder=gate is None)
+            if flush:
+                durable.flush_file(partial)
+            _rename_into_place(partial, path)
         except BaseException:
             with suppress(OSError):
                 os.unlink(partial)
+            if gate:
+                gate.check()
             raise
         durable.note_file(path)
 
     def append(self, key: str, data: Bytes) -> None:
         path = self.path(key)
+        fence.check(path)
         _write(path, os.O_APPEND, (data,), path)
         durable.note_file(path)
 
     def flush(self, prefix: str = "") -> None:
-        top = self.path(prefix)
-        changes = durable.Changes(folders={os.path.dirname(top)})
-        if os.path.isfile(top):
-            changes.files.add(top)
-        for folder, _, names in os.walk(top):
-            changes.folders.add(folder)
-            changes.files.update(os.path.join(folder, name) for name in names)
+        changes = durable.Changes()
+        changes.add_tree(self.path(prefix))
         changes.flush()
 
     def size(self, key: str) -> int | None:
@@ -151,6 +155,7 @@ class LocalBackend(Backend):
 
     def delete(self, prefix: str = "") -> None:
         path = self.path(prefix)
+        fence.check(path)
         try:
             if stat.S_ISDIR(os.lstat(path).st_mode):
                 shutil.rmtree(path)
@@ -164,6 +169,7 @@ class LocalBackend(Backend):
 
     def move(self, source: str, target: str) -> None:
         old, new = self.path(source), self.path(target)
+        fence.check(new)
         if not os.path.lexists(old):
             return
         try:
@@ -207,12 +213,29 @@ class LocalBackend(Backend):
         return any(os.path.samefile(link, folder) for folder in inside)
 
 
-def _write(path: str, mode: int, parts: Iterable[Bytes], name: str) -> None:
+def _rename_into_place(partial: str, path: str) -> None:
+    try:
+        try:
+            os.replace(partial, path)
+        except FileNotFoundError:
+            if not os.path.exists(partial):
+                raise
+            os.makedirs(os.path.dirname(path), exist_ok=True)
+            os.replace(partial, path)
+    except OSError as error:
+        raise failure("write", path, error) from error
+
+
+def _write(
+    path: str, mode: int, parts: Iterable[Bytes], name: str, *, make_folder: bool = True
+) -> None:
     """Write `parts` to `path`. Errors call the file `name`; those of `parts` pass unchanged."""
     try:
         try:
             descriptor = os.open(path, _WRITE | mode, 0o666)
         except FileNotFoundError:
+            if not make_folder:
+                raise
             os.makedirs(os.path.dirname(path), exist_ok=True)
             descriptor = os.open(path, _WRITE | mode, 0o666)
     except OSError as error:

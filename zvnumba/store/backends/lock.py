@@ -23,6 +23,7 @@ from typing import Any
 import psutil
 
 from zvnumba.errors import StoreError
+from zvnumba.store.backends import fence
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.backends.bucket import BucketBackend
 from zvnumba.store.backends.failures import failure
@@ -44,7 +45,8 @@ def exclusive(backend: Backend, key: str) -> AbstractContextManager[Confirm]:
     """Hold the lock named `key`, or raise `StoreError` saying who does.
 
     The context yields a function that raises `StoreError` if the lock has been lost, as it is by a
-    process that stalls. Call it before a step that cannot be undone.
+    process that stalls. Call it before a step that cannot be undone. Within the context, a process
+    that has stalled does so by itself before it changes anything through a backend.
     """
     if isinstance(backend, BucketBackend):
         return _BucketLease(backend, key).held()
@@ -109,6 +111,7 @@ class _Lease(ABC):
         self._where, self._holder = where, _Holder.this_process()
         self._renewing = threading.Lock()
         self._ended = threading.Event()
+        self._confirmed = time.time()
 
     @contextmanager
     def held(self) -> Iterator[Confirm]:
@@ -116,7 +119,8 @@ class _Lease(ABC):
         heart = threading.Thread(target=self._beat, name="zvnumba-lease", daemon=True)
         heart.start()
         try:
-            yield self._confirm
+            with fence.behind(self._confirm_if_due):
+                yield self._confirm
         finally:
             self._ended.set()
             heart.join()
@@ -133,12 +137,19 @@ class _Lease(ABC):
     def _release(self) -> None: ...
 
     def _confirm(self) -> None:
-        with self._renewing:
+        with self._renewing, fence.behind(None):
+            began = time.time()
             if not self._renew():
+                self._confirmed = 0.0
                 raise StoreError(
                     f"This job lost its lease on {self._where}: another may be writing the same "
                     "output. Run the command again once no other job is."
                 )
+            self._confirmed = began
+
+    def _confirm_if_due(self, url: str) -> None:
+        if time.time() - self._confirmed > LEASE_SECONDS / 2 and not self._ended.is_set():
+            self._confirm()
 
     def _beat(self) -> None:
         while not self._ended.wait(HEARTBEAT_SECONDS):

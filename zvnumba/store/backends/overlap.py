@@ -9,6 +9,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
 from functools import cache, partial
 from types import TracebackType
 from typing import Any, Generic, Self, TypeVar
@@ -48,7 +49,8 @@ class _Window(Generic[R]):
 
     def start(self, request: Callable[[], R], size: int) -> None:
         self._free -= size
-        self._started.append((_pool(os.getpid()).submit(request), request, size))
+        future = _pool(os.getpid()).submit(copy_context().run, request)
+        self._started.append((future, request, size))
 
     def collect(self) -> R:
         """Return the result of the oldest request."""

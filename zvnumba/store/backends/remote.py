@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, Self, TypeVar
 
 from zvnumba.errors import OptionError, StoreError, require
 from zvnumba.format.ragged import as_bytes
-from zvnumba.store.backends import clouds, overlap
+from zvnumba.store.backends import clouds, fence, overlap
 from zvnumba.store.backends.backend import Bytes, Listing
 from zvnumba.store.backends.bucket import PART_BYTES, BucketBackend
 from zvnumba.store.backends.odd_keys import LiteralS3, is_odd
@@ -79,6 +79,9 @@ class RemoteBackend(BucketBackend):
 
     def put(self, key: str, data: Bytes, *, atomic: bool = True) -> None:
         view = as_bytes(data)
+        if gate := fence.gate_for(self._where(key)):
+            self._put_through(gate, key, (data,))
+            return
         if len(view) > PART_BYTES:
             self._upload(key, (view,), PART_BYTES, _CONCURRENT_PARTS)
             return
@@ -87,6 +90,9 @@ class RemoteBackend(BucketBackend):
             obstore.put(self._store, self._name(key), whole, use_multipart=False)
 
     def put_parts(self, key: str, parts: Iterable[Bytes]) -> None:
+        if gate := fence.gate_for(self._where(key)):
+            self._put_through(gate, key, parts)
+            return
         rest, first = _copied(parts), []
         size = 0
         for piece in rest:
@@ -101,8 +107,8 @@ class RemoteBackend(BucketBackend):
         start = file.tell()
         size = file.seek(0, io.SEEK_END) - start
         file.seek(start)
-        if size <= PART_BYTES:
-            self.put(key, file.read())
+        if size <= PART_BYTES or fence.gate_for(self._where(key)):
+            super().put_file(key, file)
             return
         part_bytes = max(PART_BYTES // 2, -(-size // _MOST_PARTS))
         pieces = iter(partial(file.read, PART_BYTES // 2), b"")
@@ -234,7 +240,11 @@ class RemoteBackend(BucketBackend):
 
     def remove(self, keys: list[str]) -> None:
         with self._reporting("remove", keys[0]):
-            _until_whole(lambda: obstore.delete(self._store, [self._name(key) for key in keys]))
+            try:
+                _until_whole(lambda: obstore.delete(self._store, list(map(self._name, keys))))
+            except _MISSING:  # S3 takes that for done, but the others stop there.
+                if len(keys) > 1:
+                    overlap.gather(self, self.remove, [[key] for key in keys])
 
     def _copy(self, source: str, target: str, size: int) -> None:
         if size > _LARGEST_COPY:

@@ -12,6 +12,7 @@ from zarr.storage import LocalStore, ObjectStore, StorePath
 
 from zvnumba.errors import StoreError, UnsupportedError
 from zvnumba.format.ragged import as_bytes
+from zvnumba.store.backends import fence
 from zvnumba.store.backends.backend import Backend, Bytes
 from zvnumba.store.backends.bucket import BucketBackend
 from zvnumba.store.backends.local import LocalBackend
@@ -81,6 +82,9 @@ class ZarrBackend(BucketBackend):
             raise StoreError(
                 f"Cannot write {self._where(key)}: the store is read-only or cannot delete keys."
             )
+        if gate := fence.gate_for(self._where(key)):
+            self._put_through(gate, key, parts)
+            return
         whole = b"".join([as_bytes(part).tobytes() for part in parts])
         value = default_buffer_prototype().buffer.from_bytes(whole)
         self._run("write", key, self._store.set(self._name(key), value))

@@ -48,11 +48,14 @@ def _native(value: Any) -> Any:
     raise TypeError(f"{type(value).__name__} cannot be written as JSON")
 
 
+def encode(node: dict[str, Any]) -> bytes:
+    return json.dumps(node, default=_native, sort_keys=True).encode()
+
+
 def write_node(
     backend: Backend | Writes, path: str, node: dict[str, Any], *, atomic: bool = True
 ) -> None:
-    text = json.dumps(node, default=_native, sort_keys=True)
-    backend.put(join(path, NODE), text.encode(), atomic=atomic)
+    backend.put(join(path, NODE), encode(node), atomic=atomic)
 
 
 def group_node(attributes: dict[str, Any] | None = None) -> dict[str, Any]:
