@@ -13,6 +13,7 @@ _NAMES_BY_MODULE = {
     "errors": "ZVError InputError OptionError StoreError UnsupportedError ResourceError",
     "api.build": "build write_points BuildResult LevelSummary Plan",
     "api.coarsen": "build_pyramid coarsen_level",
+    "api.bulk": "build_pyramids BulkResult",
     "api.write_geometry": "write_lines write_polylines write_graph write_skeleton write_mesh",
     "api.read": "read_points read_lines read_polylines read_graph read_skeleton read_mesh",
     "api.results": "Points Lines Polylines Graph Skeleton Mesh",

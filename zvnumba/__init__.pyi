@@ -5,6 +5,8 @@ from zvnumba.api.build import LevelSummary as LevelSummary
 from zvnumba.api.build import Plan as Plan
 from zvnumba.api.build import build as build
 from zvnumba.api.build import write_points as write_points
+from zvnumba.api.bulk import BulkResult as BulkResult
+from zvnumba.api.bulk import build_pyramids as build_pyramids
 from zvnumba.api.coarsen import build_pyramid as build_pyramid
 from zvnumba.api.coarsen import coarsen_level as coarsen_level
 from zvnumba.api.export import ExportResult as ExportResult

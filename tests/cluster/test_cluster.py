@@ -87,6 +87,17 @@ def test_objects_and_links(cluster, tmp_path, geometry):
     assert contents(tmp_path / "workers") == contents(tmp_path / "threads")
 
 
+def test_many_small_stores_are_a_task_each(cluster, tmp_path):
+    for place in ("threads", "workers"):
+        for seed in range(4):
+            zn.write_points(tmp_path / place / str(seed), terrain(3000, seed)[0], chunk_shape=256)
+    zn.build_pyramids(tmp_path / "threads", levels=2)
+    before = sum(tasks_done(cluster.address).values())
+    zn.build_pyramids(tmp_path / "workers", levels=2, scheduler=cluster.address)
+    assert sum(tasks_done(cluster.address).values()) == before + 4
+    assert contents(tmp_path / "workers") == contents(tmp_path / "threads")
+
+
 def test_everything_in_an_object_store(cluster, scan, tmp_path):
     options = {"chunk_shape": 256, "levels": 2, "attributes": ["intensity"], "shard": True}
     zn.build(scan, tmp_path, **options)

@@ -86,7 +86,7 @@ def build(inputs: Any, store: Any, **options: Unpack[BuildOptions]) -> BuildResu
         if claim.finished != identity:
             staging.check_replaceable(backend, settings.overwrite)
             session.run(identity, lambda: engine.build(session, source, fingerprint))
-    return describe(backend, session.job, began)
+    return describe(backend, session.job.notes, began)
 
 
 def write_points(
@@ -135,7 +135,7 @@ def write_source(source: Source, store: Any, options: dict[str, Any]) -> BuildRe
     return build(source, store, **options)
 
 
-def describe(store: Backend, job: Job, began: float) -> BuildResult:
+def describe(store: Backend, notes: Sequence[str], began: float) -> BuildResult:
     """Return the result of a job that has published `store`."""
     reader, levels = StoreReader(store), []
     for index in reader.level_indices:
@@ -146,7 +146,7 @@ def describe(store: Backend, job: Job, began: float) -> BuildResult:
             LevelSummary(index, meta.vertex_count, chunks, meta.bin_shape, meta.chunk_shape, size)
         )
     seconds = time.monotonic() - began
-    return BuildResult(store.url, reader.root.geometry, tuple(levels), tuple(job.notes), seconds)
+    return BuildResult(store.url, reader.root.geometry, tuple(levels), tuple(notes), seconds)
 
 
 def _spare_inputs(output: Backend, *given: Any) -> None:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence, Sized
+from functools import partial
 from typing import Any, Unpack
 
 from zvnumba.api.build import BuildResult, describe
@@ -85,8 +86,5 @@ def _run(backend: Backend, options: Options, progress: Progress, only: int | Non
     began = time.monotonic()
     StoreReader(backend)  # What is no store is refused before a lock is put into it.
     with open_session(backend, options, progress) as session:
-        reader = StoreReader(backend)
-        identity = session.identity("coarsen", str(only), coarsen.fingerprint(backend))
-        if session.claim.finished != identity:
-            session.run(identity, lambda: coarsen.coarsen(session, reader, only))
-    return describe(backend, session.job, began)
+        coarsen.run(session, only, partial(coarsen.coarsen, only=only))
+    return describe(backend, session.job.notes, began)

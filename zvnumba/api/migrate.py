@@ -44,4 +44,4 @@ def migrate(store: StoreLike, output: StoreLike, **options: Unpack[MigrateOption
         if session.claim.finished != identity:
             staging.check_replaceable(backend, settings.overwrite)
             session.run(identity, lambda: engine.migrate(session, source))
-    return describe(backend, session.job, began)
+    return describe(backend, session.job.notes, began)

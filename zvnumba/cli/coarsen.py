@@ -2,12 +2,12 @@
 
 import json
 import sys
+from contextlib import closing
 from typing import Any
 
 import click
 
 from zvnumba.cli import common, writing
-from zvnumba.errors import ZVError
 
 
 @click.command()
@@ -20,28 +20,31 @@ from zvnumba.errors import ZVError
 def command(stores: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Replace the coarse levels of each store with new ones. Level 0 stays as it is.
 
-    A failure is reported and the remaining stores are still done. Compression and shards follow
-    level 0 unless they are given.
+    STORE may be a folder or bucket prefix that holds stores, or a glob. Small stores are done side
+    by side, a failure stops no other store, and a second run skips those that an interrupted one
+    had finished. Compression and shards follow level 0 unless they are given.
     """
-    from zvnumba.api.coarsen import build_pyramid
-    from zvnumba.api.options import PyramidOptions, checked
+    from zvnumba.api.bulk import coarsen_each, named_stores
 
-    checked(PyramidOptions, options)  # Wrong usage stops the command, not each store in turn.
-    reports = []
-    for store in stores:
-        try:
-            result = build_pyramid(store, progress=True, **options)
-        except (ZVError, OSError) as error:
-            print(f"zvnumba: {store} failed: {error}", file=sys.stderr)
-            reports.append({"ok": False, "store": store, "error": str(error)})
-        else:
-            reports.append(writing.as_json(result))
-            if not as_json:
+    wanted: Any = options | {"progress": True}
+    found = named_stores(stores, wanted)
+    reports: dict[str, dict[str, Any]] = {}
+    with closing(coarsen_each(found, wanted)) as outcomes:
+        for outcome in outcomes:
+            url, result = outcome.store.url, outcome.result
+            if result is None:
+                print(f"zvnumba: {url} failed: {outcome.error}", file=sys.stderr)
+                reports[url] = {"ok": False, "store": url, "error": str(outcome.error)}
+                continue
+            reports[url] = writing.as_json(result) | {"skipped": outcome.skipped}
+            if not (as_json or outcome.skipped):
                 print(writing.as_text(result), flush=True)
-    failed = sum(not report["ok"] for report in reports)
+    failed = sum(not report["ok"] for report in reports.values())
+    if skipped := sum(report.get("skipped", False) for report in reports.values()):
+        print(f"Skipped {skipped} that an earlier run had finished.", file=sys.stderr)
     if as_json:
-        print(json.dumps({"ok": not failed, "stores": reports}))
-    elif len(stores) > 1:
-        outcome = "planned" if options["dry_run"] else "coarsened"
-        print(f"{len(stores) - failed} of {len(stores)} stores {outcome}, {failed} failed.")
+        print(json.dumps({"ok": not failed, "stores": [reports[store.url] for store in found]}))
+    elif len(found) > 1:
+        verb = "planned" if options["dry_run"] else "coarsened"
+        print(f"{len(found) - failed} of {len(found)} stores {verb}, {failed} failed.")
     sys.exit(1 if failed else 0)

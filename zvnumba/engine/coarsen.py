@@ -3,13 +3,14 @@
 They are written beside the store and swapped in when complete, so the store is valid throughout.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from hashlib import sha256
 
 import numpy as np
 
 from zvnumba.engine.options import Options, per_axis
+from zvnumba.engine.plan.plan import Stages
 from zvnumba.engine.plan.schedule import check_pyramid_options, schedule_for
 from zvnumba.engine.plan.steps import Ratio
 from zvnumba.engine.pyramid.cross_level import link_levels
@@ -38,19 +39,40 @@ def fingerprint(store: Backend) -> str:
     return sha256(repr([(store.get(key), store.stamp(key)) for key in keys]).encode()).hexdigest()
 
 
+def run(session: Session, only: int | None, work: Callable[[Session, StoreReader], None]) -> None:
+    """Have `work` coarsen the session's store, unless all it lacked was the end of its swap."""
+    backend = session.claim.store
+    store = StoreReader(backend)
+    identity = session.identity("coarsen", str(only), fingerprint(backend))
+    if session.claim.finished != identity:
+        session.run(identity, lambda: work(session, store))
+
+
 def coarsen(session: Session, store: StoreReader, only: int | None) -> None:
     """Replace all coarse levels, or the `only` one."""
-    job = session.job
-    request = request_for(job.options, store, session.claim.target, only)
+    made = make_levels(session.job, store, session.claim.target, only, session.check_disk)
+    publish(session, store, made, only)
+
+
+def make_levels(
+    job: Job,
+    store: StoreReader,
+    place: Backend,
+    only: int | None,
+    check_disk: Callable[[Stages], None] = lambda stages: None,
+) -> list[Level]:
+    """Write the coarse levels of `store`, or the `only` one, into `place`."""
+    request = request_for(job.options, store, place, only)
     count, made = request.level0.meta.vertex_count, []
     if request.makes_levels:
-        made = build_levels(job, request.schedule, _rule(session, request), count, request.first)
+        rule = _rule(job, request, check_disk)
+        made = build_levels(job, request.schedule, rule, count, request.first)
     if made and job.options.cross_level != "none":
         link_levels(job, request, made)
     note_shortfall(job, made)
     if made and only is None and not request.schedule.named:
         _note_coarse_base(job, store, count / max(made[0].vertex_count, 1))
-    _publish(session, store, _staying(store, only), made, only)
+    return made
 
 
 def request_for(
@@ -69,12 +91,12 @@ def request_for(
     return PyramidRequest(base, target, schedule, only, beside)
 
 
-def _rule(session: Session, request: PyramidRequest) -> LevelRule:
+def _rule(job: Job, request: PyramidRequest, check_disk: Callable[[Stages], None]) -> LevelRule:
     if request.level0.schema.has_objects:
-        return ObjectLevels(session.job, request)
-    stages, pyramid = plan_stored_points(session.job, request)
-    session.check_disk(stages)
-    session.job.executor.run(stages)
+        return ObjectLevels(job, request)
+    stages, pyramid = plan_stored_points(job, request)
+    check_disk(stages)
+    job.executor.run(stages)
     return pyramid
 
 
@@ -144,11 +166,9 @@ def _note_coarse_base(job: Job, store: StoreReader, merged: float) -> None:
         )
 
 
-def _publish(
-    session: Session, store: StoreReader, kept: list[Level], made: list[Level], only: int | None
-) -> None:
+def publish(session: Session, store: StoreReader, made: list[Level], only: int | None) -> None:
     """Swap the new levels in. Links between levels go, since they name rows of the old ones."""
-    claim, options = session.claim, session.job.options
+    claim, options, kept = session.claim, session.job.options, _staying(store, only)
     stale = [key for level in kept for key in _cross_level_keys(store.backend, level.index)]
     if stale and only is not None:
         session.job.note("The links between levels were removed; `zvnumba coarsen` remakes them.")

@@ -26,6 +26,7 @@ class Runner:
         self.workers = workers
         self.progress = progress
         self.client = client
+        self._worker_memory: list[int] | None = None
         self.escorting: Callable[[], AbstractContextManager[Escort]] = _no_escort
         """Entered around each graph on a cluster. It yields the escort of that graph's tasks."""
 
@@ -73,7 +74,15 @@ class Runner:
 
     def worker_memory(self) -> list[int]:
         """Return the bytes that each thread may use on the cluster's workers that have a limit."""
-        return [] if self.client is None else cluster.thread_memory(self.client)
+        if self._worker_memory is None:
+            self._worker_memory = [] if self.client is None else cluster.thread_memory(self.client)
+        return self._worker_memory
+
+    def threads(self) -> int:
+        """Return how many tasks can run at once just now; at least one."""
+        if self.client is None or self.client.status != "running":
+            return self.workers
+        return max(sum(self.client.nthreads().values()), 1)
 
 
 def _no_escort() -> AbstractContextManager[Escort]:

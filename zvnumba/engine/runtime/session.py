@@ -38,6 +38,11 @@ class _Ending(Enum):
     FAILED = auto()
 
 
+def identity_of(options: Options, *inputs: str) -> str:
+    """Return a digest of all that decides the bytes of an output."""
+    return sha256(repr([__version__, options.identity(), inputs]).encode()).hexdigest()
+
+
 @dataclass
 class Session:
     job: Job
@@ -46,8 +51,7 @@ class Session:
     began: bool = False
 
     def identity(self, *inputs: str) -> str:
-        """Return a digest of all that decides the bytes of the output."""
-        return sha256(repr([__version__, self.job.options.identity(), inputs]).encode()).hexdigest()
+        return identity_of(self.job.options, *inputs)
 
     def run(self, identity: str, work: Callable[[], None]) -> None:
         """Call `work`, which resumes an interrupted job of the same `identity`."""

@@ -55,7 +55,7 @@ class Claim:
             self._tidy()
             self.previous = None
         self.target = store if self.in_place else self.work.child(_NEW)
-        self._identity = ""
+        self._staged, self._identity = _NEW, ""
         self._untouched = _NEW not in left and not self.previous
 
     @property
@@ -88,6 +88,10 @@ class Claim:
             self._clear()
             self._tidy()
 
+    def adopt(self, folder: str) -> None:
+        """Take this folder in `work` for the target of a store that exists."""
+        self._staged, self.target = folder, self.work.child(folder)
+
     def publish(self, root: bytes) -> None:
         """Make the target, with this root, the whole store."""
         if self.in_place:
@@ -116,6 +120,7 @@ class Claim:
             "interim": bool(interim),
             "drop": list(drop),
             "move": list(move),
+            "from": self._staged,
         }
         self._save(_PLAN, plan)
         if not self.in_place:
@@ -144,8 +149,8 @@ class Claim:
         self._flush()
 
     def _move_in(self, plan: dict[str, Any]) -> None:
-        store = self.store
-        overlap.gather(store, lambda key: store.move(f"{WORK}/{_NEW}/{key}", key), plan["move"])
+        store, staged = self.store, f"{WORK}/{plan.get('from', _NEW)}"
+        overlap.gather(store, lambda key: store.move(f"{staged}/{key}", key), plan["move"])
         self._flush()
         store.move(f"{WORK}/{ROOT}", ROOT)
         self._flush()
@@ -213,7 +218,8 @@ def _load(work: Backend, key: str) -> dict[str, Any] | None:
     data = work.get(key)
     try:
         state: dict[str, Any] | None = None if data is None else json.loads(data)
-        keys = [*(state.get("drop") or ()), *state.get("move", ())] if state else []
+        plan = state or {}
+        keys = [*(plan.get("drop") or ()), *plan.get("move", ()), plan.get("from", _NEW)]
         if any(not key.strip("/") or ".." in key.replace("\\", "/").split("/") for key in keys):
             raise ValueError("it names a path outside the store")
     except (ValueError, AttributeError, TypeError) as error:
