@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from benchmarks.data import Data
-from benchmarks.suites import geometry, large, scans, stores, uneven
+from benchmarks.suites import geometry, hosts, large, scans, stores, uneven
 
 
 class Suite:
@@ -49,6 +49,8 @@ SUITES = {
     "reads": Suite(stores.reads, _scan(10e6)),
     "validate": Suite(stores.validate, _scan(10e6)),
     "coarsen": Suite(stores.coarsen, _scan(10e6)),
+    "latency": Suite(hosts.latency, _scan(20e6)),
+    "bulk": Suite(hosts.bulk, _scan(1e5)),
     "mesh": Suite(geometry.mesh, lambda data: data.mesh(5e6)),
     "streamlines": Suite(geometry.streamlines, _streamlines(10e6)),
     "streamline-memory": Suite(geometry.memory, _streamlines(10e6), _streamlines(100e6)),

@@ -7,6 +7,7 @@ from typing import Any
 from zvnumba.errors import StoreError, UnsupportedError
 from zvnumba.format.generations import DIALECTS
 from zvnumba.format.metadata import OWN_KEY, Level, Root
+from zvnumba.store.backends import overlap
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.folder import Folder
 from zvnumba.store.read.reader import StoreReader
@@ -95,13 +96,14 @@ def other_keys(store: StoreReader, generation: str) -> list[str]:
     """Return the files that are no part of the format, or refuse parts that cannot be converted."""
     backend, levels = store.backend, [str(index) for index in store.level_indices]
     names = [name for name in backend.children() if name not in (*levels, nodes.NODE, ".zvnumba")]
-    for level in levels:
-        found = set(backend.children(level)) - {*_FAMILIES, nodes.NODE}
-        names += [f"{level}/{name}" for name in sorted(found)]
-    keys: list[str] = []
-    for name in names:
+    for level, found in zip(levels, overlap.gather(backend, backend.children, levels), strict=True):
+        names += [f"{level}/{name}" for name in found if name not in (*_FAMILIES, nodes.NODE)]
+
+    def keys_of(name: str) -> list[str]:
         is_file = backend.size(name) is not None
-        keys += [name] if is_file else sorted(key for key, _ in backend.walk(name))
+        return [name] if is_file else sorted(key for key, _ in backend.walk(name))
+
+    keys = [key for found in overlap.gather(backend, keys_of, names) for key in found]
     filled = any(key.startswith("parametric/") and not key.endswith(nodes.NODE) for key in keys)
     if filled and generation != store.root.generation:
         raise UnsupportedError(f"{backend.url}: 'parametric' objects cannot be converted.")
