@@ -8,6 +8,9 @@ import numpy as np
 
 from zvkernels.jit import kernel
 
+_MIX = 0x2545F4914F6CDD1D
+_SMALL_TABLE = 2048
+
 _LARGEST = 2**63 - 1
 
 
@@ -159,6 +162,49 @@ def merge_tallies(
             entries[entry, 1], table[code] = table[code], 0
         sizes[group] = end - first
     return np.int64(end)
+
+
+@kernel
+def tally_wide(
+    labels: np.ndarray,
+    lists: np.ndarray,
+    order: np.ndarray,
+    starts: np.ndarray,
+    table: np.ndarray,
+    sizes: np.ndarray,
+    entries: np.ndarray,
+) -> int:
+    """As `merge_tallies` for any int64 labels, which are hashed. `labels` has (label, count) rows.
+
+    With empty `lists` it has one column instead, and each row is one label that counts once.
+    `table` is all -1, and in length a power of two of at least twice the labels of any group.
+    """
+    plain, end = len(lists) == 0, 0
+    for group in range(len(starts) - 1):
+        first, count = end, starts[group + 1] - starts[group]
+        if not plain:
+            count = 0
+            for i in range(starts[group], starts[group + 1]):
+                row = order[i] if len(order) else i
+                count += lists[row + 1] - lists[row]
+        # A small group keeps to the start of the table, which stays in the cache.
+        mask = min(_SMALL_TABLE, len(table)) - 1
+        while mask < 2 * count - 1:
+            mask = 2 * mask + 1
+        for i in range(starts[group], starts[group + 1]):
+            row = order[i] if len(order) else i
+            for entry in range(row if plain else lists[row], row + 1 if plain else lists[row + 1]):
+                label = labels[entry, 0]
+                slot = (((label ^ (label >> 32)) * _MIX) >> 32) & mask
+                # A slot holds a row of `entries`, so those of earlier groups count as free.
+                while table[slot] >= first and entries[table[slot], 0] != label:
+                    slot = (slot + 1) & mask
+                if table[slot] < first:
+                    table[slot], entries[end, 0], entries[end, 1] = end, label, 0
+                    end += 1
+                entries[table[slot], 1] += 1 if plain else labels[entry, 1]
+        sizes[group] = end - first
+    return end
 
 
 @kernel

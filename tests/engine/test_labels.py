@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import zvnumba as zn
+from tests.support.points import assert_pyramid
 from tests.support.twins import aggregate
 from zvnumba.engine.aggregate import partials
 from zvnumba.engine.aggregate.method import Aggregation
@@ -107,6 +108,19 @@ def test_the_choice_is_the_same_at_any_budget(tmp_path):
     for name, budget in (("a", {"memory": "400MiB", "workers": 1}), ("b", {"workers": 3})):
         zn.build(tmp_path / "in.csv", tmp_path / name, **GRID, **budget)
     np.testing.assert_equal(coarse(tmp_path / "a"), coarse(tmp_path / "b"))
+
+
+@pytest.mark.parametrize("repeats", [0, 1])
+def test_ids_that_all_but_never_repeat_take_their_exact_mode(tmp_path, repeats):
+    frame = pd.concat([points() for _ in range(4)], ignore_index=True)
+    frame["id"] = RNG.permutation(4 * ROWS) << 20
+    frame.iloc[1500, -1] = 2**40
+    frame.iloc[1501 : 1501 + repeats] = frame.iloc[1500:1501][:repeats]  # Between two samples.
+    frame[:ROWS].to_parquet(tmp_path / "a.parquet")
+    result = zn.build([tmp_path / "a.parquet", frame[ROWS:]], tmp_path / "store", **GRID)
+    assert (2**40 in coarse(result.store)["id"]) == bool(repeats)
+    assert_pyramid(result, {"id": "mode"})
+    assert_pyramid(zn.build_pyramid(result.store, ratios=[2]), {"id": "mode"})
 
 
 def test_labels_of_links(tmp_path):

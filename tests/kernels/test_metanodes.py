@@ -58,6 +58,27 @@ def test_tally_few_counts_small_and_large_groups(seed, low, labels):
     assert_array_equal(found, twins.tallies(codes, starts))
 
 
+@given(seed=SEEDS, labels=st.sampled_from([1, 30, 5000]), shift=st.sampled_from([0, 32, 50]))
+def test_tally_wide_counts_rows_and_merges_lists(seed, labels, shift):
+    rng = np.random.default_rng(seed)
+    starts = np.cumsum([0, *rng.permutation([1, 2, 40, 1024, 1025, 3000])])
+    order, ranks = rng.permutation(starts[-1]), rng.integers(-labels, labels, starts[-1]) << shift
+
+    def tally(values, lists, order, starts):
+        sizes, entries = np.diff(starts), np.empty((len(values), 2), "i8")
+        table = np.full(1 << 14, -1)
+        entries = entries[
+            : metanodes.tally_wide(values, lists, order, starts, table, sizes, entries)
+        ]
+        found = np.column_stack([np.repeat(np.arange(len(sizes)), sizes), entries])
+        return found[twins.order_rows(found)], entries, np.cumsum([0, *sizes])
+
+    found, entries, lists = tally(ranks[:, None].copy(), NO_ORDER, order, starts)
+    assert_array_equal(found, twins.tallies(ranks[order], starts))
+    found, _, _ = tally(entries, lists, np.array([1, 0, 5, 4, 3, 2]), np.array([0, 2, 6]))
+    assert_array_equal(found, twins.tallies(ranks[order], starts[[0, 2, 6]]))
+
+
 def column_of(rng, dtype, rows):
     """Return two channels of few distinct values, the extremes of the type among them."""
     dtype = np.dtype(dtype)

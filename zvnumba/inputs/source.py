@@ -98,6 +98,10 @@ class Source(ABC):
     def narrow(self, names: Collection[str]) -> None:  # noqa: B027
         """Learn that only the attributes `names` will be used: reads may skip the others."""
 
+    def whole_attribute(self, name: str) -> np.ndarray | None:
+        """Return a new array of all rows of an attribute; None unless it is cheap to read alone."""
+        return None
+
     def breaks(self) -> np.ndarray | None:
         """Return the ascending rows at which a read starts cheaply; None if any row does."""
         return None

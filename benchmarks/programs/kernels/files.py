@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.programs.kernels.case import Case, last_argument
-from zvkernels import delimited, lzf, shapes, words
+from zvkernels import delimited, lzf, shapes, vocabulary, words
 
 _TRACK = 100
 
@@ -79,6 +79,13 @@ def _text(count: int, random: np.random.Generator) -> Iterator[Case]:
     yield Case(words.gather_words, (text, spans, 7), lambda: text[spans[:, :1] + np.arange(7)])
     yield Case(words.parse_integers, (text, spans), lambda: integers.astype(np.int64), values)
     yield Case(words.parse_floats, (fractions, spans), lambda: decimals.astype(np.float64), values)
+
+    def firsts() -> np.ndarray:
+        _, first, inverse = np.unique(integers, True, True)
+        return first[inverse]
+
+    listed, slots = (text, 8 * np.arange(count + 1)), np.full(4 << count.bit_length(), -1, np.int32)
+    yield Case(vocabulary.match_words, (*listed, slots, *listed, True), firsts)
     yield Case(words.parse_corners, (text, spans))
 
     table = fractions[: count // 4 * 32].copy()

@@ -182,6 +182,10 @@ def _metanodes(
     yield Case(metanodes.tally_few, few, histograms, as_histograms, rows + written)
     arguments = (codes, np.ones(rows, np.int64), np.arange(rows + 1), direct, starts, *outputs)
     yield Case(metanodes.merge_tallies, arguments, histograms, as_histograms, 17 * rows + written)
+    slots = np.full(1 << int(2 * np.diff(starts).max()).bit_length(), -1)
+    wide = codes.astype(np.int64).reshape(-1, 1)
+    arguments = (wide, direct, direct, starts, slots, *outputs[1:])
+    yield Case(metanodes.tally_wide, arguments, histograms, as_histograms, 8 * rows + written)
     yield Case(metanodes.modes, (sizes, entries, False, 0), lambda: dense.argmax(axis=1))
 
 

@@ -4,13 +4,15 @@ import numpy as np
 
 from zvkernels import metanodes
 from zvnumba import buffers
-from zvnumba.format.ragged import offsets_of
+from zvnumba.format.ragged import offsets_of, plain
 from zvnumba.format.schema import Column
 
 TOP = 2**63 - 1
 """The greatest rank; that of every NaN."""
 
 _DIRECT = 1 << 16
+"""Ranks from 0 to below this index a table of counts."""
+_NO_LISTS = np.empty(0, np.int64)
 
 
 def rank(values: np.ndarray) -> np.ndarray:
@@ -60,12 +62,13 @@ def tally(
     low, high = _ends(ranks)
     if low == high:
         return _alike(low, counts)
+    if low < 0 or high >= _DIRECT:
+        return _tally_wide(ranks.reshape(-1, 1), _NO_LISTS, order, starts, int(counts.max()))
     sizes, entries = np.empty_like(counts), buffers.reuse("tally", (len(ranks) + 1, 2), np.int64)
     if ranks.itemsize == 1 and high - low < 8 and not len(order):
         return sizes, entries[: metanodes.tally_few(ranks, low, starts, sizes, entries)].copy()
-    codes, names, size = _codes(ranks, low, high)
-    used = metanodes.tally(codes, order, starts, np.zeros(size, np.int64), sizes, entries)
-    return sizes, _named(entries[:used], names)
+    used = metanodes.tally(ranks, order, starts, np.zeros(high + 1, np.int64), sizes, entries)
+    return sizes, entries[:used].copy()
 
 
 def merge(
@@ -76,18 +79,18 @@ def merge(
     totals: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Join the lists of each group of rows, whose counts add up to `totals`."""
-    ranks = entries[:, 0].copy()
-    low, high = _ends(ranks)
+    low, high = _ends(entries[:, 0])
     if low == high:
         return _alike(low, totals)
-    codes, names, size = _codes(ranks, low, high)
+    lists = offsets_of(sizes)
+    if low < 0 or high >= _DIRECT:
+        most = np.add.reduceat(sizes[order] if len(order) else sizes, starts[:-1]).max()
+        return _tally_wide(plain(entries), lists, order, starts, int(most))
     merged = np.empty(len(starts) - 1, np.int64)
-    out = buffers.reuse("tally", (len(codes) + 1, 2), np.int64)
-    table, counts = np.zeros(size, np.int64), entries[:, 1].copy()
-    used = metanodes.merge_tallies(
-        codes, counts, offsets_of(sizes), order, starts, table, merged, out
-    )
-    return merged, _named(out[:used], names)
+    out = buffers.reuse("tally", (len(entries) + 1, 2), np.int64)
+    table, ranks, counts = np.zeros(high + 1, np.int64), entries[:, 0].copy(), entries[:, 1].copy()
+    used = metanodes.merge_tallies(ranks, counts, lists, order, starts, table, merged, out)
+    return merged, out[:used].copy()
 
 
 def modes(sizes: np.ndarray, entries: np.ndarray, column: Column) -> np.ndarray:
@@ -109,18 +112,13 @@ def _alike(only: int, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.ones(len(counts), np.int64), entries
 
 
-def _codes(ranks: np.ndarray, low: int, high: int) -> tuple[np.ndarray, np.ndarray | None, int]:
-    """Return small codes for `ranks`, the rank of each code unless they are equal, and a bound."""
-    if low >= 0 and high < _DIRECT:
-        return ranks, None, high + 1
-    if high - low < _DIRECT:
-        return ranks - low, low + np.arange(high - low + 1), high - low + 1
-    names, codes = np.unique(ranks, return_inverse=True)
-    return codes, names, len(names)
-
-
-def _named(entries: np.ndarray, names: np.ndarray | None) -> np.ndarray:
-    entries = entries.copy()
-    if names is not None:
-        entries[:, 0] = names[entries[:, 0]]
-    return entries
+def _tally_wide(
+    labels: np.ndarray, lists: np.ndarray, order: np.ndarray, starts: np.ndarray, most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Tally ranks that are too large to index a table with. No group has more than `most`."""
+    table = buffers.reuse("tally table", 1 << (2 * most - 1).bit_length(), np.int64)
+    table.fill(-1)
+    sizes = np.empty(len(starts) - 1, np.int64)
+    entries = buffers.reuse("tally", (len(labels), 2), np.int64)
+    used = metanodes.tally_wide(labels, lists, order, starts, table, sizes, entries)
+    return sizes, entries[:used].copy()

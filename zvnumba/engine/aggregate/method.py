@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zvnumba.engine.aggregate.rules import Rule, note_averaged, point_rules
+from zvnumba.engine.aggregate.rules import Rule, note_averaged, point_rules, rules_for
 from zvnumba.engine.options import Options
 from zvnumba.format.schema import Column
 
@@ -49,10 +49,13 @@ def point_aggregation(
     options: Options,
     total: int,
     sample: Callable[[str], np.ndarray],
+    whole: Callable[[str], np.ndarray | None],
     note: Callable[[str], None],
 ) -> Aggregation:
-    """Return how `total` plain points aggregate, where `sample(name)` gives some rows of each."""
-    rules = point_rules(columns, asked_modes(options, columns), total, sample, note)
-    if options.levels != 0:
-        note_averaged(rules, note)
+    """Return how `total` plain points aggregate; see `point_rules`."""
+    modes = asked_modes(options, columns)
+    if options.levels == 0:
+        return Aggregation.of(rules_for(columns, modes), options)
+    rules = point_rules(columns, modes, total, sample, whole, note)
+    note_averaged(rules, note)
     return Aggregation.of(rules, options)

@@ -72,6 +72,11 @@ def stored_sampler(level: LevelReader) -> Sampler:
     return sample
 
 
+def stored_whole(level: LevelReader) -> Sampler:
+    """Take all rows of the level."""
+    return lambda name: np.concatenate([level.attribute(name, chunk) for chunk in level.chunks])
+
+
 def held_sampler(attributes: Mapping[str, np.ndarray]) -> Sampler:
     """Sample runs of rows, which are spread over arrays in memory."""
 

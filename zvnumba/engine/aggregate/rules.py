@@ -77,30 +77,45 @@ def point_rules(
     agg: Mapping[str, str],
     total: int,
     sample: Callable[[str], np.ndarray],
+    whole: Callable[[str], np.ndarray | None],
     note: Callable[[str], None],
 ) -> tuple[Rule, ...]:
-    """Return the rules for `total` plain points, where `sample(name)` gives some rows of each.
+    """Return the rules for `total` plain points.
 
+    `sample(name)` gives some rows of an attribute, and `whole(name)` a copy of all, or None.
     An exact mode lists every distinct label up to the top level, which for a serial number is the
-    whole column. Where each value occurs once, the minimum is the same and needs no list.
+    whole column. Where each value occurs once, the minimum is the same and needs no list. In a
+    large input the sample alone decides that.
     """
     rules = []
     for rule in rules_for(columns, agg):
-        name = rule.column.name
-        if total > _MOST_LISTED_IDS and name not in agg and _is_serial_number(rule, sample):
-            rule = replace(rule, mode="min")
+        name, is_serial = rule.column.name, False
+        if total <= _MOST_LISTED_IDS:
+            is_serial = _seems_serial(rule, sample) and _all_differ(whole(name))
+        elif name not in agg and _seems_serial(rule, sample):
+            is_serial = True
             note(
                 f"{name} looks like a serial number, so coarse levels keep its least value. "
                 f"--agg {name}=mode gives the most frequent, at 100 bytes of memory a point."
             )
-        rules.append(rule)
+        rules.append(replace(rule, mode="min") if is_serial else rule)
     return tuple(rules)
 
 
-def _is_serial_number(rule: Rule, sample: Callable[[str], np.ndarray]) -> bool:
+def _seems_serial(rule: Rule, sample: Callable[[str], np.ndarray]) -> bool:
     column = rule.column
     wide = column.categories is None and column.dtype.itemsize >= 4
     if rule.mode != "mode" or column.width != 1 or not wide:
         return False
     values = sample(column.name)
-    return len(np.unique(values)) == len(values) > _FEWEST_SAMPLED_IDS
+    return len(values) > _FEWEST_SAMPLED_IDS and _all_differ(values.copy())
+
+
+def _all_differ(values: np.ndarray | None) -> bool:
+    """Sorts `values` in place. A NaN counts as a repeat."""
+    if values is None:
+        return False
+    values = values.reshape(-1)
+    if not (values[1:] > values[:-1]).all():
+        values.sort()
+    return bool((values[1:] > values[:-1]).all())

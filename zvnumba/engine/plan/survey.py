@@ -56,7 +56,10 @@ def take_survey(job: Job, source: Source) -> Survey:
         patch, patches, scattered = sample.patches(unit, fixed=asked.bin is not None)
     some = records.batch(sample.records).attributes
     schema = records.schema = replace(schema, columns=vertex_columns(schema, some.__getitem__))
-    rules = point_aggregation(schema.columns, options, source.count, some.__getitem__, job.note)
+    whole = source.whole_attribute
+    rules = point_aggregation(
+        schema.columns, options, source.count, some.__getitem__, whole, job.note
+    )
     expected = Estimates.of(records, sample, rules, encoding, scattered)
     _check_likely_chunk(job, sample, asked, expected)
     return Survey(records, encoding, rules, asked, aspect, patch, patches, expected)

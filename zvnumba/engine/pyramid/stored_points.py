@@ -12,7 +12,7 @@ from zvnumba.engine.aggregate import partials
 from zvnumba.engine.aggregate.bins import RUN_ROWS, piece_borders, reduce_runs, sort_by_bin
 from zvnumba.engine.aggregate.method import Aggregation, point_aggregation
 from zvnumba.engine.aggregate.partials import Partials
-from zvnumba.engine.aggregate.recognise import stored_sampler, vertex_columns
+from zvnumba.engine.aggregate.recognise import stored_sampler, stored_whole, vertex_columns
 from zvnumba.engine.level0.records import bin_numbers
 from zvnumba.engine.objects.stored import count_vertices
 from zvnumba.engine.plan import estimates
@@ -52,7 +52,7 @@ def plan_stored_points(job: Job, request: PyramidRequest) -> tuple[Stages, Point
     total, counts = base.meta.vertex_count, count_vertices(job, base)
     sample = stored_sampler(base)
     columns = vertex_columns(base.schema, sample)
-    rules = point_aggregation(columns, job.options, total, sample, job.note)
+    rules = point_aggregation(columns, job.options, total, sample, stored_whole(base), job.note)
     grid = schedule.steps[0].base
     expected = schedule.of_surface(estimates.occupied_bins(counts, grid))
     stored = estimates.stored_bytes(base)

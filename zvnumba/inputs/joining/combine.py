@@ -98,6 +98,16 @@ class JoinedSource(Source):
             self.parts[index].read_records(low, high, out[:size])
             out = out[size:]
 
+    def whole_attribute(self, name: str) -> np.ndarray | None:
+        (column,) = (column for column in self.schema.columns if column.name == name)
+        own, found = replace(column, name=self._sources[name]), []
+        for part in self.parts:
+            values = part.whole_attribute(own.name) if own in part.schema.columns else None
+            if values is None:
+                return None
+            found.append(values)
+        return found[0] if len(found) == 1 else np.concatenate(found)
+
     def breaks(self) -> np.ndarray | None:
         own = [part.breaks() for part in self.parts]
         if all(rows is None for rows in own):

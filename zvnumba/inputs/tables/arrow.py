@@ -12,6 +12,7 @@ from zvnumba.inputs.tables.columns import candidates
 from zvnumba.inputs.tables.meaning import meaning_of_arrow
 from zvnumba.inputs.tables.table import Block, unique_names
 from zvnumba.inputs.tables.values import Profile, Text, Values, as_values, blanks, renumbered
+from zvnumba.inputs.tables.vocabulary import Vocabulary
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -166,12 +167,16 @@ def _text(array: pa.Array, what: str) -> Text:
     # Each batch of a row group comes with the whole group's dictionary.
     kept, codes = renumbered(codes, len(dictionary))
     try:
-        return Text(codes, dictionary.cast(pa.large_string()).take(to_arrow(kept)).to_pylist())
-    except (pa.ArrowInvalid, UnicodeDecodeError) as error:
+        words = dictionary.cast(pa.large_binary()).take(to_arrow(kept))
+        words.cast(pa.large_string())  # This checks the bytes.
+    except pa.ArrowInvalid as error:
         raise InputError(
             f"{what} holds bytes that are not UTF-8 text. Leave it out by naming the others with "
             "--attributes."
         ) from error
+    offsets = raw(words, np.int64, 1)
+    data = np.frombuffer(words.buffers()[2] or b"", np.uint8)[offsets[0] : offsets[-1]]
+    return Text(codes, Vocabulary(data.copy(), offsets - offsets[0]))
 
 
 def _vectors(array: pa.Array, what: str) -> np.ndarray:

@@ -17,6 +17,7 @@ from zvnumba.errors import InputError, imported
 from zvnumba.inputs.tables.meaning import meaning_of
 from zvnumba.inputs.tables.table import SPREAD, Block, Part, Table
 from zvnumba.inputs.tables.values import Profile, Text, as_array, as_values, merged, profile_of
+from zvnumba.inputs.tables.vocabulary import Vocabulary
 
 _STEP = 1 << 20
 POSITIONS, IDS = "\0positions", "\0object_ids"
@@ -147,7 +148,9 @@ class ArrayPart(Part):
         if isinstance(array, _Mapped):
             return self._stamp(array.array) if array.writable else array.stamp()
         if isinstance(array, Text):
-            return f"{self._stamp(array.codes)}:{zlib.crc32(ascii(array.words).encode())}"
+            words = Vocabulary.of(array.words)
+            check = zlib.crc32(words.data.data, zlib.crc32(words.offsets.data))
+            return f"{self._stamp(array.codes)}:{check}"
         if is_instance(array, "dask.array", "Array"):
             return str(array.name)
         check = 0

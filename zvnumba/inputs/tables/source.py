@@ -103,6 +103,10 @@ class TableSource(Source):
             self._packer.pack(part, low, high, out[:size])
             out = out[size:]
 
+    def whole_attribute(self, name: str) -> np.ndarray | None:
+        apart = name in self._table.profiles and not self.lazy and not self.schema.has_objects
+        return self._table.codes(name) if apart else None
+
     def _ids(self, values: np.ndarray, start: int) -> np.ndarray:
         if self._ranks is not None:
             return np.searchsorted(self._ranks, values).astype(np.int64, copy=False)

@@ -8,7 +8,6 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from zvnumba.errors import InputError
 from zvnumba.format.schema import Column
+from zvnumba.inputs.tables.vocabulary import Vocabulary, some_words
 
 MAX_CATEGORIES = 2_000_000
 EXACT = 1 << 53
@@ -75,16 +75,20 @@ class Profile:
 NO_ROWS = Profile(np.dtype("<f8"))
 
 
+def _occurring(codes: np.ndarray, count: int) -> np.ndarray:
+    used = np.zeros(count + 1, bool)
+    used[codes.astype(np.intp)] = True
+    return np.flatnonzero(used[:-1])
+
+
 def renumbered(codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return which of `count` words occur, and the codes into those alone. -1 stays."""
-    used = np.zeros(count + 1, bool)
-    used[codes] = True
-    kept = np.flatnonzero(used[:-1])
+    kept = _occurring(codes, count)
     if len(kept) == count:
         return kept, codes
     numbers = np.full(count + 1, -1, np.int32)
     numbers[kept] = np.arange(len(kept))
-    return kept, numbers[codes]
+    return kept, numbers.take(codes)
 
 
 def blanks(rows: int) -> np.ndarray:
@@ -153,8 +157,7 @@ def _factorised(array: np.ndarray, what: str) -> Values:
 
 def profile_of(values: Values) -> Profile:
     if isinstance(values, Text):
-        kept, words = renumbered(values.codes, len(values.words))[0], values.words
-        words = words if len(kept) == len(words) else [words[code] for code in kept.tolist()]
+        words = some_words(values.words, _occurring(values.codes, len(values.words)))
         return Profile(None, gaps=bool(values.codes.min(initial=0) < 0), words=words)
     gaps = isinstance(values, np.ma.MaskedArray)
     present = np.ma.compressed(values) if gaps else values
@@ -165,8 +168,9 @@ def profile_of(values: Values) -> Profile:
 
 
 def merged(profiles: Iterable[Profile], what: str) -> Profile:
-    """Return the profile of all the rows. Its words are sorted and distinct."""
-    words: set[str] = set()
+    """Return the profile of all the rows. Its words are distinct."""
+    lists: list[Sequence[str]] = []
+    listed = 0
     kinds, shapes, ends, gaps = set(), set(), list[int](), False
     measured = True
     for profile in profiles:
@@ -176,19 +180,17 @@ def merged(profiles: Iterable[Profile], what: str) -> Profile:
         shapes.add(profile.shape)
         ends.extend(profile.span or ())
         gaps |= profile.gaps
-        words.update(profile.words)
-        if len(words) > MAX_CATEGORIES:
-            raise InputError(
-                f"{what} has more than {MAX_CATEGORIES:,} different texts, the most that one "
-                "attribute can hold. Leave it out by naming the others with --attributes."
-            )
+        lists.append(profile.words)
+        listed += len(profile.words)
+        if listed > MAX_CATEGORIES:
+            lists, listed = [_distinct_words(lists, what)], 0
     dtypes = [dtype for dtype in kinds if dtype is not None]
     if len(shapes) > 1:
         raise InputError(f"{what} has rows of different lengths.")
     if gaps and not kinds:
         return Profile(np.dtype(np.uint8), shapes.pop(), gaps)
     if not dtypes:
-        return Profile(None, gaps=gaps, words=sorted(words))
+        return Profile(None, gaps=gaps, words=_distinct_words(lists, what))
     if len(dtypes) < len(kinds):
         raise InputError(f"{what} holds numbers in some rows and text in others.")
     span = (min(ends), max(ends)) if ends else None
@@ -200,6 +202,16 @@ def merged(profiles: Iterable[Profile], what: str) -> Profile:
     return whole
 
 
+def _distinct_words(lists: Sequence[Sequence[str]], what: str) -> Vocabulary:
+    words = Vocabulary.union(lists)
+    if len(words) > MAX_CATEGORIES:
+        raise InputError(
+            f"{what} has more than {MAX_CATEGORIES:,} different texts, the most that one "
+            "attribute can hold. Leave it out by naming the others with --attributes."
+        )
+    return words
+
+
 def column_for(name: str, profile: Profile) -> Column:
     """Return the column that holds a merged `profile` exactly.
 
@@ -209,7 +221,8 @@ def column_for(name: str, profile: Profile) -> Column:
     if profile.dtype is None:
         missing = -1 if profile.gaps else None
         dtype = narrowest(-1 if profile.gaps else 0, len(profile.words)) or np.dtype("<i8")
-        return Column(name, dtype, categories=tuple(profile.words), missing=missing, label=True)
+        categories = Vocabulary.of(profile.words).ordered
+        return Column(name, dtype, categories=categories, missing=missing, label=True)
     dtype, missing = profile.dtype, None
     if profile.gaps and profile.fits_float:
         dtype = dtype if dtype.kind == "f" else np.dtype("<f8")
@@ -233,8 +246,8 @@ class Encoder:
         return Encoder, (self.column,)
 
     @cached_property
-    def _code_of(self) -> dict[str, int]:
-        return {word: code for code, word in enumerate(self.column.categories or ())}
+    def _categories(self) -> Vocabulary:
+        return Vocabulary.of(self.column.categories or ())
 
     def fill(self, out: np.ndarray, values: Values) -> None:
         if isinstance(values, Text):
@@ -249,11 +262,10 @@ class Encoder:
         codes, words = text.codes, text.words
         if len(codes) < len(words):
             kept, codes = renumbered(codes, len(words))
-            words = [words[code] for code in kept.tolist()]
+            words = some_words(words, kept)
         if self.column.dtype.kind == "b":
             return np.array([word.casefold() == "true" for word in words], bool)[codes]
-        table = np.fromiter(map(self._code_of.get, words, repeat(-1)), np.int64, len(words))
-        return np.append(table, -1).astype(dtype)[codes]
+        return np.append(self._categories.find(words), -1).astype(dtype).take(codes)
 
 
 def encode(name: str, array: Any) -> tuple[Column, np.ndarray]:
