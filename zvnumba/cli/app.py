@@ -12,6 +12,7 @@ import click
 
 from zvnumba._version import __version__
 from zvnumba.cli import build, coarsen, demo, export, info, migrate, preview, validate, view
+from zvnumba.cli.help import ExplainedCommand
 from zvnumba.errors import OptionError, ZVError
 
 COMMANDS = {
@@ -39,7 +40,10 @@ class _Commands(click.Group):
 
 
 @click.group(
-    cls=_Commands, commands=COMMANDS, context_settings={"help_option_names": ["-h", "--help"]}
+    cls=_Commands,
+    commands={name: ExplainedCommand(name, command) for name, command in COMMANDS.items()},
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="New here? Try `zvnumba demo`. `zvnumba COMMAND --help` gives options and examples.",
 )
 @click.version_option(__version__, message="zvnumba %(version)s")
 def app() -> None:
