@@ -76,30 +76,3 @@ def rows_uncovered(
             first = row if count == 0 else first
             count += 1
     return count, first
-
-
-@kernel
-def locate_references(
-    chunks: np.ndarray, numbers: np.ndarray, known: np.ndarray, limits: np.ndarray
-) -> np.ndarray:
-    """Return, for each reference to item `numbers[r]` of the chunk `chunks[r]`, that chunk's row
-    in `known`; -1 if there is no such item.
-
-    The chunks that exist are the ascending rows of `known`, and have `limits` items each.
-    """
-    places = np.full(len(numbers), -1, np.int64)
-    for reference in range(len(numbers)):
-        low, high = 0, len(known)
-        while low < high:
-            middle, axis = (low + high) // 2, 0
-            while axis < known.shape[1] and known[middle, axis] == chunks[reference, axis]:
-                axis += 1
-            if axis == known.shape[1]:
-                if 0 <= numbers[reference] < limits[middle]:
-                    places[reference] = middle
-                break
-            if known[middle, axis] < chunks[reference, axis]:
-                low = middle + 1
-            else:
-                high = middle
-    return places

@@ -67,6 +67,24 @@ def tiling_runs(
 
 
 @kernel
+def count_tiles(table: np.ndarray, rows: int) -> int:
+    """Return how many of the flat (start, count) pairs in `table` have rows.
+
+    Returns -1 unless they cover `rows` rows once, in order.
+    """
+    end = filled = 0
+    for fragment in range(np.uint64(len(table) // 2)):
+        start, count = table[fragment + fragment], table[fragment + fragment + np.uint64(1)]
+        if count == 0 and start >= 0:
+            continue
+        if start != end or count < 0 or count > rows - end:
+            return -1
+        end += count
+        filled += 1
+    return filled if end == rows else -1
+
+
+@kernel
 def join_tables(
     rank: np.ndarray, table: np.ndarray, offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

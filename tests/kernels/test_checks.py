@@ -48,16 +48,3 @@ def test_rows_uncovered(seed, rows, fragments):
     in_range = ((numbers >= starts) & (numbers < stops) & is_range).any(axis=1)
     found = checks.rows_uncovered(is_range, starts.copy(), stops - starts, listed, rows)
     assert found == summary(~in_range & ~np.isin(np.arange(rows), listed))
-
-
-@given(seeds, sizes, sizes, dimensions)
-def test_locate_references(seed, references, cells, rank):
-    rng = np.random.default_rng(seed)
-    values = [-(2**63), -1, 0, 2**63 - 1]
-    known = np.unique(rng.choice(values, (cells, rank)), axis=0)
-    limits = rng.integers(0, 5, len(known))
-    chunks, numbers = rng.choice(values, (references, rank)), rng.integers(-1, 5, references)
-    same = (chunks[:, None] == known).all(axis=2)
-    exists = (numbers >= 0) & (numbers < same @ limits)
-    found = checks.locate_references(chunks, numbers, known, limits)
-    assert found.tolist() == np.where(exists, same @ np.arange(len(known)), -1).tolist()

@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from zvnumba.errors import StoreError
@@ -74,3 +74,18 @@ def test_every_truncation_is_refused():
     for length in range(len(data)):
         with pytest.raises(StoreError):
             fragments.decode(data[:length])
+
+
+@settings(max_examples=200)
+@given(st.lists(st.integers(0, 3), min_size=1, max_size=70), st.integers(0, 2**32), st.booleans())
+def test_a_tiling_is_recognised_only_where_decoding_finds_one(counts, seed, damaged):
+    rng, starts = np.random.default_rng(seed), np.r_[0, np.cumsum(counts)]
+    payload, rows = fragments.encode_ranges(starts), int(starts[-1])
+    if damaged:
+        payload[rng.integers(len(payload))] ^= 1 << rng.integers(8)
+    filled = fragments.filled_if_tiling(payload, rows)
+    assert damaged or filled == np.count_nonzero(counts)
+    if filled is not None:
+        index = fragments.decode(payload, rows)
+        assert (index.tiles(rows), np.count_nonzero(index.counts)) == (True, filled)
+    assert fragments.filled_if_tiling(payload, rows + 2**20) is None

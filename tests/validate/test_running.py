@@ -40,6 +40,18 @@ def test_the_command(cli, sample):
     assert [cli("validate", store, flag, 0).code for flag in ("--level", "--workers")] == [2, 2]
 
 
+def test_quiet_shows_only_what_is_wrong(cli, sample):
+    store = sample("0.10/points")
+    sound = cli("validate", store, "--quiet")
+    assert (sound.code, sound.out, sound.err) == (0, "", "")
+    level(0, vertex_count=1)(store)
+    (error,) = zn.validate(store).errors
+    failed = cli("validate", store, "-q")
+    assert (failed.code, failed.out) == (1, f"{error}\n")
+    listed = cli("validate", store, "-q", "--json").json["checks"]
+    assert [check["name"] for check in listed] == ["vertex_count_true"]
+
+
 def test_the_example_in_the_manual(sample, monkeypatch):
     page = (Path(__file__).parents[2] / "docs/validation.md").read_text()
     store = sample("0.9/points")

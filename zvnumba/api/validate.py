@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from zvnumba.api.handle import StoreLike, backend_of
+from zvnumba.engine.runtime.budget import Budget, parse_memory
 from zvnumba.errors import OptionError
 from zvnumba.progress import open_progress
 from zvnumba.tasks import open_runner
@@ -19,6 +20,7 @@ def validate(
     strict: bool = False,
     *,
     workers: int | None = None,
+    memory: int | str | None = None,
     scheduler: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
     progress: bool = False,
@@ -31,8 +33,9 @@ def validate(
     """
     if isinstance(level, bool) or level not in range(1, 6):
         raise OptionError(f"The validation level must be 1, 2, 3, 4 or 5, not {level!r}.")
+    budget = Budget(parse_memory(memory))
     backend = backend_of(store, storage_options)
     with open_runner(workers, scheduler, open_progress(progress)) as runner:
-        checks = run_checks(backend, int(level), strict, runner)
+        checks = run_checks(backend, int(level), strict, runner, budget.data)
     name = backend.url.rstrip("/").rpartition("/")[2] or backend.url
     return Report(name, int(level), tuple(checks))

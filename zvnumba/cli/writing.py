@@ -82,7 +82,7 @@ job = _together(
         help="Write a file for each chunk and array, however many that makes.",
     ),
     common.workers,
-    option("--memory", "SIZE", "Budget of the whole job, such as 4GiB. Default: half the memory."),
+    common.memory,
     common.scheduler,
     option("--scratch", "PLACE", "Folder or URL for temporary data. Default: inside the store."),
 )

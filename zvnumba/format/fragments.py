@@ -139,6 +139,23 @@ def count(payload: bytes | np.ndarray) -> int:
     return _header(as_bytes(payload))[0]
 
 
+def filled_if_tiling(payload: np.ndarray, rows: int) -> int | None:
+    """Return how many fragments have rows, if the index is sound and its ranges tile `rows` rows.
+
+    This is the usual index, and much quicker to recognise than to decode. None for any other.
+    """
+    total = HEADER.unpack_from(payload.data)[3] if len(payload) >= HEADER.size else 0
+    if not total or len(payload) != ranges_size(total):
+        return None
+    at = table_start(total)
+    head = HEADER.pack(MAGIC, VERSION, 0, total, total)
+    bitmap = ((1 << total) - 1).to_bytes(at - HEADER.size, "little")
+    if payload[:at].tobytes() != head + bitmap or payload[-4:].tobytes() != bytes(4):
+        return None
+    filled: int = kernels.count_tiles(plain(payload[at:-4].view(np.int64)), rows)
+    return None if filled < 0 else filled
+
+
 def _header(data: np.ndarray) -> tuple[int, int]:
     if len(data) < HEADER.size:
         raise StoreError(f"the fragment index has {len(data)} bytes, less than its header")

@@ -21,9 +21,9 @@ from zvnumba.format.ragged import as_bytes
 from zvnumba.format.schema import Chunk
 from zvnumba.store.backends import overlap
 from zvnumba.store.backends.backend import Backend
-from zvnumba.store.backends.spans import Fetched
+from zvnumba.store.backends.spans import Fetched, Span
 from zvnumba.store.windows import Extent, WholeWindow, Window, open_window
-from zvnumba.store.zarr_v3 import nodes, shards
+from zvnumba.store.zarr_v3 import codecs, nodes, shards
 from zvnumba.store.zarr_v3.zarr_array import ZarrArray
 
 _PACKED = "__shard_"
@@ -102,6 +102,10 @@ class StoredCells(ABC):
         return payload
 
     @abstractmethod
+    def stored(self) -> frozenset[Chunk]:
+        """Return the chunks whose data is in the array's files, whatever its nodes say."""
+
+    @abstractmethod
     def _extents(self, chunks: Sequence[Chunk]) -> list[Extent | None]:
         """Return where each cell is stored; None for one that cannot be read by range."""
 
@@ -142,9 +146,9 @@ class GridCells(StoredCells):
         return self.stored()
 
     def stored(self) -> frozenset[Chunk]:
-        """Return the chunks that have a cell in the array's files, whatever its node lists."""
         with located(self.place()):
-            return frozenset(tuple(np.add(at, self.grid.origin).tolist()) for at in self._stored())
+            places = np.array(list(self._stored()), np.int64).reshape(-1, self.rank)
+        return frozenset(map(tuple, (places + self.grid.origin).tolist()))
 
     def _stored(self) -> Iterable[Any]:
         shape = self.array.chunk_shape
@@ -159,11 +163,24 @@ class GridCells(StoredCells):
     def by_range(self) -> bool:
         return self.array.by_range and prod(self.array.chunk_shape) == 1
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether each cell is stored on its own, in codecs that need no help from Zarr."""
+        return codecs.is_direct(self.array.codecs) and prod(self.array.chunk_shape) == 1
+
+    def spans(self, chunks: Sequence[Chunk]) -> list[Span | None]:
+        """Return where each of these direct cells is stored; None if its shard lacks it."""
+        indices = np.array(chunks, np.int64).reshape(-1, self.rank) - self.grid.origin
+        outside = ((indices < 0) | (indices >= self.grid.shape)).any(axis=1)
+        if outside.any():
+            self.grid.index(chunks[outside.argmax()])  # This raises, with the reason.
+        return self.array.spans(indices)
+
     def _extents(self, chunks: Sequence[Chunk]) -> list[Extent | None]:
         array = self.array
         if not self.by_range:
             return [None] * len(chunks)
-        spans = array.spans([self.grid.index(chunk) for chunk in chunks])
+        spans = self.spans(chunks)
         return [span and Extent(span, is_blosc=len(array.codecs) > 1) for span in spans]
 
     def _read(self, chunk: Chunk, into: str | None) -> np.ndarray:
@@ -204,6 +221,17 @@ class BlobCells(StoredCells):
 
     def _list(self) -> Iterable[Chunk]:
         return self._homes
+
+    def stored(self) -> frozenset[Chunk]:
+        """Zarr writes no file for a blob of zeros, so such a blob counts as not stored."""
+        start = len(self.path) + 1
+        files = (key[start:].partition("/") for key, _ in self.backend.walk(self.path))
+        with_data = {blob for blob, _, name in files if name != nodes.NODE}
+        bare = [chunk for chunk, (blob, _) in self._homes.items() if blob not in with_data]
+        blobs = [f"{self.path}/{self._homes[chunk][0]}" for chunk in bare]
+        arrays = overlap.gather(self.backend, partial(_open_blob, self.backend), blobs)
+        lost = {chunk for chunk, array in zip(bare, arrays, strict=True) if array.shape[0]}
+        return self.occupied - lost
 
     @property
     def by_range(self) -> bool:

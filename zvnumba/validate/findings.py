@@ -1,10 +1,9 @@
 """Run checks and gather their verdicts, in memory that does not grow with the store."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
-
-import numpy as np
 
 from zvnumba.errors import ResourceError, ZVError
 from zvnumba.format.metadata import chunk_key
@@ -32,8 +31,7 @@ class Attempt(NamedTuple, Generic[T]):
 def attempt(read: Callable[..., T | None], *arguments: Any) -> Attempt[T]:
     """Call `read`. Damage never raises."""
     try:
-        with np.errstate(all="ignore"):
-            return Attempt(read(*arguments))
+        return Attempt(read(*arguments))
     except ResourceError:
         raise  # A fault of the machine says nothing about the store.
     except ZVError as error:
@@ -62,14 +60,17 @@ class Findings:
 
     def __init__(self, tier: int) -> None:
         self.tier = tier
-        self._tallies: dict[_Outcome, _Tally] = {}
+        self._tallies: dict[_Outcome, _Tally] = defaultdict(_Tally)
 
-    def examine(self, subject: object, level: int | None = None) -> None:
-        """Run every check that is for this kind of subject. Damage never raises."""
+    def examine(self, subject: object, level: int | None = None, times: int = 1) -> None:
+        """Run every check that is for this kind of subject, which stands for `times` alike.
+
+        Damage never raises.
+        """
         kind: type = type(subject)
         for rule in rules_for(kind, self.tier):
-            if fault := attempt(self._run, rule, subject, level).fault:
-                self._add(rule.name, level, Verdict(False, fault, "error"))
+            if fault := attempt(self._run, rule, subject, level, times).fault:
+                self._add(rule, level, Verdict(False, fault, "error"), 1)
 
     def merge(self, other: "Findings") -> None:
         for key, tally in other._tallies.items():
@@ -94,18 +95,19 @@ class Findings:
                 lines.append(Check(name, "PASS", _where(level, axis=axis), _summary(tally)))
         return lines
 
-    def _run(self, rule: Rule, subject: object, level: int | None) -> None:
+    def _run(self, rule: Rule, subject: object, level: int | None, times: int) -> None:
         for verdict in rule.function(subject):
-            self._add(rule.name, level, verdict)
+            self._add(rule, level, verdict, times)
 
-    def _add(self, name: str, level: int | None, verdict: Verdict) -> None:
-        severity = None if verdict.passed else verdict.severity or TABLE[name].severity
-        self._count(_Outcome(name, level, verdict.axis, severity), 1, [verdict])
+    def _add(self, rule: Rule, level: int | None, verdict: Verdict, times: int) -> None:
+        severity = None if verdict.passed else verdict.severity or rule.severity
+        self._count(_Outcome(rule.name, level, verdict.axis, severity), times, [verdict])
 
     def _count(self, key: _Outcome, count: int, verdicts: list[Verdict]) -> None:
-        tally = self._tallies.setdefault(key, _Tally())
+        tally = self._tallies[key]
         tally.count += count
-        tally.first += verdicts[: SHOWN - len(tally.first)]
+        if len(tally.first) < SHOWN:
+            tally.first += verdicts[: SHOWN - len(tally.first)]
 
 
 def _failures(name: str, status: Status, level: int | None, tally: _Tally, url: str) -> list[Check]:

@@ -1,5 +1,7 @@
 """Run the table of checks on a store."""
 
+import numpy as np
+
 from zvnumba.store.backends.backend import Backend
 from zvnumba.tasks import Runner
 
@@ -26,12 +28,16 @@ from zvnumba.validate.table import TABLE
 __all__ = ["TABLE", "run_checks"]
 
 
-def run_checks(backend: Backend, tier: int, strict: bool, runner: Runner) -> list[Check]:
-    root = RootClaims(backend, strict)
-    findings = Findings(tier if root.block else 1)
-    findings.examine(root)
-    for index, level in root.levels.items():
-        findings.examine(level, index)
-    if findings.tier > 1:
-        Survey(root, findings, runner).run()
+def run_checks(
+    backend: Backend, tier: int, strict: bool, runner: Runner, memory: int
+) -> list[Check]:
+    """Return the report's lines. The tasks that run at once stay within `memory` bytes."""
+    with np.errstate(all="ignore"):  # A damaged store may hold any number.
+        root = RootClaims(backend, strict)
+        findings = Findings(tier if root.block else 1)
+        findings.examine(root)
+        for index, level in root.levels.items():
+            findings.examine(level, index)
+        if findings.tier > 1:
+            Survey(root, findings, runner, memory).run()
     return findings.checks(strict or root.draft, backend.url)

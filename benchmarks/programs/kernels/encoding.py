@@ -30,7 +30,15 @@ def _fragments(count: int, random: np.random.Generator) -> Iterator[Case]:
         lambda: np.stack([edges[:-1], np.diff(edges)], axis=1).reshape(-1),
         last_argument,
     )
-    table, lists = np.stack([edges[:-1], counts], axis=1)[is_range], offsets(counts[~is_range])
+    pairs = np.stack([edges[:-1], counts], axis=1)
+
+    def count_tiles() -> int:
+        ends = offsets(pairs[:, 1])
+        placed = (pairs[:, 0] == ends[:-1]) | (pairs[:, 1] == 0)
+        return np.count_nonzero(pairs[:, 1]) if placed.all() and pairs.min() >= 0 else -1
+
+    yield Case(fragments.count_tiles, (pairs.reshape(-1), edges[-1]), count_tiles)
+    table, lists = pairs[is_range], offsets(counts[~is_range])
 
     def join_tables() -> tuple[np.ndarray, ...]:
         ranges, joined = np.diff(rank) > 0, np.empty((2, count), np.int64)

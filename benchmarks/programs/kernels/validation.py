@@ -1,4 +1,4 @@
-"""The kernels that look at every vertex or reference of a store being validated."""
+"""The kernels that look at every vertex of a store being validated."""
 
 from collections.abc import Iterator
 
@@ -34,16 +34,6 @@ def cases(rows: int, random: np.random.Generator) -> Iterator[Case]:
     yield Case(checks.rows_astray, (positions, starts, counts, _BINS, low, size, low), rows_astray)
     arguments = (np.ones(len(starts), bool), starts, counts, starts[:0], rows + 5)
     yield Case(checks.rows_uncovered, arguments, rows_uncovered)
-
-    chunks, items = corners[numbers], random.integers(0, 20, rows)
-    strides = np.array([_BINS[1] * _BINS[2], _BINS[2], 1])
-
-    def locate_references() -> np.ndarray:
-        places = np.searchsorted(corners @ strides, chunks @ strides)
-        return np.where(items < counts[places], places, -1)
-
-    arguments = (chunks, items, np.ascontiguousarray(corners), counts)
-    yield Case(checks.locate_references, arguments, locate_references)
 
 
 def _count_and_first(found: np.ndarray) -> tuple[int, int]:

@@ -155,13 +155,17 @@ class StoredLinks(ABC):
                 with self._folder.at(path):
                     raise StoreError(f"Draco holds triangles, not links of {family.width} rows")
             return LinkCell(chunk, offsets, faces)
-        payload, cells = self._folder.payload(path, chunk), self._folder.cells(path)
+        return self.decode(path, chunk, offsets, self._folder.payload(path, chunk))
+
+    def decode(self, path: str, chunk: Chunk, offsets: Offsets, payload: np.ndarray) -> LinkCell:
+        """Return the cell of the array `path` that has these bytes."""
+        family, cells = self.declared, self._folder.cells(path)
         with located(cells.place(chunk)):
             rows, perm = links.decode(
                 payload,
                 parse_dtype(cells.block.text("dtype", "int64")),
                 family.width,
-                flat=flat,
+                flat=family.is_flat(offsets),
                 has_perm=cells.block.flag("has_perm", family.has_perm(offsets)),
             )
         return LinkCell(chunk, offsets, rows, perm)

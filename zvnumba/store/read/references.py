@@ -17,38 +17,48 @@ from zvnumba.store.read.reader import LevelReader
 _NONE = np.empty(0, np.int64)
 
 
-class ChunkSlots:
-    """Finds chunks in `level.chunks`, millions at a time."""
+class ChunkFinder:
+    """Finds chunks among the distinct rows of `table`, millions at a time."""
 
-    def __init__(self, level: LevelReader) -> None:
-        self._level = level
-        # Axis by axis, a chunk is numbered among the distinct beginnings of the level's chunks.
+    def __init__(self, table: np.ndarray) -> None:
+        # Axis by axis, a chunk is numbered among the distinct beginnings of the table's chunks.
         self._steps = []
-        numbers = np.zeros(len(level.chunks), np.int64)
-        for values in level.chunk_table.T:
+        numbers = np.zeros(len(table), np.int64)
+        for values in table.T:
             along, places = np.unique(values, return_inverse=True)
             beginnings, numbers = np.unique(numbers * len(along) + places, return_inverse=True)
             self._steps.append((along, beginnings))
-        self._slots = np.argsort(numbers)
+        self._rows = np.argsort(numbers)
 
-    def __call__(self, chunks: np.ndarray, naming: str) -> np.ndarray:
-        """Return the slot of each row of `chunks`; `naming` says what in the store named them."""
-        numbers = np.zeros(len(chunks), np.int64)
-        found = np.full(len(chunks), len(self._slots) > 0)
+    def find(self, chunks: np.ndarray) -> np.ndarray:
+        """Return the table's row for each row of `chunks`; -1 where it has none."""
+        if not len(self._rows):
+            return np.full(len(chunks), -1)
+        numbers, found = np.zeros(len(chunks), np.int64), np.ones(len(chunks), bool)
         for values, (along, beginnings) in zip(chunks.T, self._steps, strict=False):
-            if not found.any():
-                break
             places = np.searchsorted(along, values).clip(max=len(along) - 1)
             keys = numbers * len(along) + places
             numbers = np.searchsorted(beginnings, keys).clip(max=len(beginnings) - 1)
             found &= (along[places] == values) & (beginnings[numbers] == keys)
-        if not found.all():
-            level, key = self._level, chunk_key(chunks[found.argmin()].tolist())
+        return np.where(found, self._rows[numbers], -1)
+
+
+class ChunkSlots:
+    """Finds chunks that must be in `level.chunks`."""
+
+    def __init__(self, level: LevelReader) -> None:
+        self._level, self._finder = level, ChunkFinder(level.chunk_table)
+
+    def __call__(self, chunks: np.ndarray, naming: str) -> np.ndarray:
+        """Return the slot of each row of `chunks`; `naming` says what in the store named them."""
+        slots = self._finder.find(chunks)
+        if (slots < 0).any():
+            level, key = self._level, chunk_key(chunks[slots.argmin()].tolist())
             raise StoreError(
                 f"{level.backend.url}: {naming} of level {level.meta.index} names chunk {key}, "
                 "which holds no vertices."
             )
-        return self._slots[numbers]
+        return slots
 
 
 @dataclass(frozen=True, eq=False)

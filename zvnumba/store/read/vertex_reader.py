@@ -152,8 +152,15 @@ class VertexReader:
         """Return a chunk's (N, D) positions."""
         if self.is_draco:
             return self.draco(chunk)[0]
-        ndim = self.root.ndim
-        positions = self.folder.rows("vertices", chunk, self.dtype, (ndim,), into)
+        return self.as_positions(chunk, self.folder.payload("vertices", chunk, into))
+
+    def as_positions(self, chunk: Chunk, payload: np.ndarray) -> np.ndarray:
+        """View bytes of a chunk's cell, which is not a Draco stream, as positions."""
+        ndim, dtype = self.root.ndim, self.dtype
+        if len(payload) % (ndim * dtype.itemsize):
+            place = self.cells("vertices").place(chunk)
+            raise StoreError(f"{place}: the cell ends inside a {ndim * dtype.itemsize}-byte row")
+        positions = payload.view(dtype).reshape(-1, ndim)
         # A blob that has lost its file reads as zeros, which only one chunk can hold.
         suspect = self.folder.has_blobs and len(positions) and any(chunk[-ndim:])
         if suspect and not (positions[0].any() or positions.any()):
@@ -161,8 +168,10 @@ class VertexReader:
             raise StoreError(f"{place}: the blob has lost its data, and reads as zeros")
         return positions
 
-    def draco_stream(self, chunk: Chunk) -> draco.Stream:
-        payload = self.folder.payload("vertices", chunk, "draco")
+    def draco_stream(self, chunk: Chunk, payload: np.ndarray | None = None) -> draco.Stream:
+        """Decode a chunk's stream, from `payload` if the caller has its bytes."""
+        if payload is None:
+            payload = self.folder.payload("vertices", chunk, "draco")
         with located(self.cells("vertices").place(chunk)):
             if self.root.ndim != 3:
                 raise StoreError(f"a Draco stream has 3 axes, and the store has {self.root.ndim}")

@@ -1,17 +1,20 @@
 """Read one Zarr v3 array, chunk by chunk, through a backend and without importing Zarr."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from itertools import product
 from math import prod
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from zvnumba import buffers
 from zvnumba.errors import StoreError, UnsupportedError
 from zvnumba.format import vlen
 from zvnumba.format.fields import Fields, parse_dtype
 from zvnumba.format.ragged import as_bytes, offsets_of
+from zvnumba.store.backends import overlap
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.backends.spans import Span
 from zvnumba.store.zarr_v3 import blosc, codecs, shards
@@ -88,16 +91,18 @@ class ZarrArray:
 
     def stored(self) -> Iterator[tuple[int, ...]]:
         """Yield the index of every chunk that has a file or a slot in one, by listing."""
+        files = {}
         for key, _ in self._backend.walk(self._path):
             parts = key[len(self._path) + 1 :].split(self._separator)[len(self._prefix) :]
-            if len(parts) != len(self.shape) or not all(part.isdecimal() for part in parts):
-                continue
-            index = tuple(map(int, parts))
-            if self.shards is None:
-                yield index
-            else:
-                inner = self.shards.occupied(key) + np.multiply(index, self.shards.slots)
-                yield from map(tuple, inner.tolist())
+            if len(parts) == len(self.shape) and all(part.isdecimal() for part in parts):
+                files[key] = tuple(map(int, parts))
+        if self.shards is None:
+            yield from files.values()
+            return
+        slots, table_bytes = self.shards.slots, 16 * prod(self.shards.slots)
+        filled = overlap.in_order(self._backend, self.shards.occupied, files, lambda _: table_bytes)
+        for index, places in zip(files.values(), filled, strict=True):
+            yield from map(tuple, (places + np.multiply(index, slots)).tolist())
 
     @property
     def by_range(self) -> bool:
@@ -105,12 +110,15 @@ class ZarrArray:
         compression = [codec["name"] for codec in self.codecs[1:]]
         return codecs.is_direct(self.codecs) and compression in ([], ["blosc"])
 
-    def spans(self, indices: Sequence[Sequence[int]]) -> list[Span | None]:
+    def spans(self, indices: ArrayLike) -> list[Span | None]:
         """Return where each chunk is stored; None if its shard does not have it."""
+        table = np.asarray(indices, np.int64).reshape(-1, len(self.shape))
         if self.shards is None:
-            return [Span(self._key(index), 0, None) for index in indices]
-        homes = [shards.locate(index, self.shards.slots) for index in indices]
-        return self.shards.spans([(self._key(shard), slot) for shard, slot in homes])
+            return [Span(self._key(index), 0, None) for index in table.tolist()]
+        homes, places = np.divmod(table, self.shards.slots)
+        slots = np.ravel_multi_index(tuple(places.T), self.shards.slots).tolist()
+        keys = map(cache(self._key), map(tuple, homes.tolist()))
+        return self.shards.spans(list(zip(keys, slots, strict=True)))
 
     def _fetch(self, index: Sequence[int], into: str | None) -> tuple[np.ndarray | None, bool]:
         """Return a chunk's stored bytes, and whether they are the caller's to keep."""

@@ -6,9 +6,8 @@ import numpy as np
 
 from zvkernels import checks as kernels
 from zvnumba.format.metadata import BRANCHES
-from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import PATH_GEOMETRIES
-from zvnumba.validate.checks.data.vertices import bins_per_chunk, judge_rows
+from zvnumba.validate.checks.data.vertices import judge_rows
 from zvnumba.validate.report import counted
 from zvnumba.validate.subjects.chunks import UNKNOWN, ChunkData
 from zvnumba.validate.subjects.claims import RootClaims
@@ -62,41 +61,44 @@ def link_width_fits(total: LinkTotal) -> Verdicts:
 def points_in_bins(data: ChunkData) -> Verdicts:
     """Where plain points are laid out on the root's bins, fragment n holds the points of bin n.
     It warns if level 0 has fewer fragments than bins, which box queries of zarr-vectors misread."""
-    level, positions, index = data.level, data.vertices.value, data.index.value
-    bins = bins_per_chunk(level)
+    level, bins, count = data.level, data.level.bins_per_chunk, data.counts.fragments
     on_root = level.meta.fragments_tile and level.meta.chunk_shape == level.root.chunk_shape
-    if positions is None or index is None or not level.is_plain or (level.index and not on_root):
+    is_readable = data.rows != UNKNOWN and data.has_fragments
+    if not (is_readable and level.is_plain) or (level.index and not on_root):
         return
-    if len(index) != prod(bins):
-        if not level.index and len(positions) and len(index) < prod(bins):
-            fact = f"{counted(len(index), 'fragment')} for {counted(prod(bins), 'bin')}"
+    if count != prod(bins):
+        if not level.index and data.rows and count < prod(bins):
+            fact = f"{counted(count, 'fragment')} for {counted(prod(bins), 'bin')}"
             wanted = "empty bins should be listed too"
             yield judge(False, fact, wanted, severity="warning", array=FRAGMENTS, chunk=data.chunk)
         return
-    if len(index) == 1:
+    if count == 1 or (index := data.index.value) is None:
         return
-    if index.counts.sum() > len(positions):
+    if index.counts.sum() > data.rows:
         yield judge(False, "some points are in several bins", array=FRAGMENTS, chunk=data.chunk)
         return
-    starts, rows = index.starts, None
-    if not index.is_range.all():
-        starts, rows = offsets_of(index.counts)[:-1], index.gather()[1]
     (low, high), shape = data.box, np.array(bins, np.int64)
-    size = (high - low) / shape
     # A base bin may divide the chunk only nearly, and writers count bins from the origin.
     drift = np.abs(np.array(level.root.bin_shape) * shape / level.meta.chunk_shape - 1)
     slack = data.slack(low, high) + drift * np.maximum(np.abs(low), np.abs(high))
-    ordered = positions if rows is None else positions[rows]
-    count, row = kernels.rows_astray(ordered, starts, index.counts, shape, low, size, slack)
-    found = count, row if rows is None or not count else int(rows[row])
-    yield judge_rows(data, found, "outside their bin")
+    grid = shape, low, (high - low) / shape, slack
+
+    def astray(positions: np.ndarray, start: int) -> tuple[int, int]:
+        own = index if len(positions) == data.rows else index.within(start, start + len(positions))
+        if own.is_range.all():
+            return kernels.rows_astray(positions, own.starts - start, own.counts, *grid)
+        offsets, rows = own.gather()
+        found, first = kernels.rows_astray(positions[rows - start], offsets[:-1], own.counts, *grid)
+        return found, int(rows[first]) - start if found else -1
+
+    yield judge_rows(data, data.find(astray), "outside their bin")
 
 
 @check(4)
 def line_fragment_rows(data: ChunkData) -> Verdicts:
     """At level 0 of lines, no fragment has more than two vertices."""
-    index = data.index.value
-    if index is not None and data.level.root.geometries == ("line",) and not data.level.index:
+    is_lines = data.level.root.geometries == ("line",) and not data.level.index
+    if is_lines and (index := data.index.value) is not None:
         longest = int(index.counts.argmax()) if len(index) else 0
         size = index.counts.max(initial=0)
         fact = f"fragment {longest} has {size:,} vertices"

@@ -1,8 +1,11 @@
-"""One chunk's vertices, fragments and attributes, read once for all the checks on them."""
+"""One chunk's vertices, fragments and attributes, read once for all the checks on them.
 
-from collections.abc import Mapping
+A large cell is never held whole: checks that must see its rows go through it in pieces.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from math import inf, nextafter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +15,10 @@ from zvnumba.format import fragments
 from zvnumba.format.fragments import FragmentIndex
 from zvnumba.format.ragged import plain
 from zvnumba.format.schema import SOURCE_COUNT, Chunk
+from zvnumba.store.read.batches import CellBatch
+from zvnumba.store.read.references import ChunkFinder
 from zvnumba.validate.findings import Attempt, attempt
-from zvnumba.validate.subjects.levels import FRAGMENTS, VERTICES, OpenLevel
+from zvnumba.validate.subjects.levels import OpenLevel
 
 UNKNOWN = -1
 """The count of something that could not be read."""
@@ -27,36 +32,66 @@ class AttributeCell:
 
     `size` is its bytes, and None if there is no such cell. `width` is its values per row, if the
     bytes make whole rows. `bad_code` is the first code that names no category, and `total` the sum
-    of a `source_count`.
+    of a `source_count`. A sound cell stands for `cells` sound ones.
     """
 
     size: int | None = None
     width: int | None = None
     bad_code: int | None = None
     total: int | None = None
+    cells = 1
 
-    def __init__(self, level: OpenLevel, path: str, chunk: Chunk, rows: int, things: str) -> None:
+    def __init__(
+        self, level: OpenLevel, path: str, batch: CellBatch, chunk: Chunk, rows: int, things: str
+    ) -> None:
         self.level, self.path, self.chunk = level, path, chunk
         self.column, self.rows, self.things = level.columns[path], rows, things
-        self.fault = attempt(self._read).fault
+        self.fault = attempt(self._read, batch).fault
 
-    def _read(self) -> None:
-        column = self.column
-        data = self.level.read(self.path, self.chunk, "validate.attribute")
-        if data is None:
-            return
-        self.size = len(data)
-        if self.rows <= 0 or not self.size or self.size % (self.rows * column.dtype.itemsize):
-            return
-        values = data.view(column.dtype)
-        self.width = len(values) // self.rows
-        if column.categories is not None:
-            count = len(column.categories)
-            if values.min() < 0 or values.max() >= count:
-                wrong = values[((values < 0) | (values >= count)) & (values != column.missing)]
-                self.bad_code = int(wrong[0]) if len(wrong) else None
-        elif self.path == f"vertex_attributes/{SOURCE_COUNT}" and column.dtype.kind in "iu":
-            self.total = int(values.sum(dtype=np.uint64))
+    @property
+    def is_sound(self) -> bool:
+        fits = self.width and self.size == self.rows * self.column.row_bytes
+        return bool(fits) and self.bad_code is None
+
+    def _read(self, batch: CellBatch) -> None:
+        dtype, categories = self.column.dtype, self.column.categories
+        is_count = self.path == f"vertex_attributes/{SOURCE_COUNT}" and dtype.kind in "iu"
+        size, total = None, 0
+        for piece in batch.pieces(self.chunk, dtype.itemsize, self.level.buffer("attribute")):
+            size = (size or 0) + len(piece)
+            if not len(piece) or len(piece) % dtype.itemsize:
+                continue
+            if categories is not None and self.bad_code is None:
+                self._look_for_bad_code(piece.view(dtype), len(categories))
+            elif is_count:
+                total += int(piece.view(dtype).sum(dtype=np.uint64))
+        self.size = size
+        if size and self.rows > 0 and not size % (self.rows * dtype.itemsize):
+            self.width = size // (self.rows * dtype.itemsize)
+            self.total = total if is_count and categories is None else None
+
+    def _look_for_bad_code(self, codes: np.ndarray, count: int) -> None:
+        if codes.min() < 0 or codes.max() >= count:
+            wrong = codes[((codes < 0) | (codes >= count)) & (codes != self.column.missing)]
+            self.bad_code = int(wrong[0]) if len(wrong) else None
+
+
+def attribute_cells(
+    level: OpenLevel, path: str, batch: CellBatch, rows: Mapping[Chunk, int], things: str
+) -> list[AttributeCell]:
+    """Read an attribute of the chunks in `rows`. The first sound cell stands for all such."""
+    cells, sound = [], None
+    for chunk, count in rows.items():
+        cell = AttributeCell(level, path, batch, chunk, count, things)
+        if not cell.is_sound:
+            cells.append(cell)
+        elif sound is None:
+            cells.append(sound := cell)
+        else:
+            sound.cells += 1
+            if sound.total is not None and cell.total is not None:
+                sound.total += cell.total
+    return cells
 
 
 class ChunkCounts(NamedTuple):
@@ -79,7 +114,7 @@ class LevelCounts:
 
     def add(self, cell: AttributeCell) -> None:
         if cell.width:
-            widths = {cell.path: {cell.width: (1, cell.chunk)}}
+            widths = {cell.path: {cell.width: (cell.cells, cell.chunk)}}
             self.merge(LevelCounts(widths=widths, sources=cell.total))
 
     def merge(self, other: "LevelCounts") -> None:
@@ -94,110 +129,133 @@ class LevelCounts:
 
 
 class Limits:
-    """How many rows or fragments each of the ascending `chunks` has, for others to point into."""
+    """How many rows or fragments each chunk has, for others to point into."""
 
     def __init__(self, sizes: Mapping[Chunk, int], rank: int) -> None:
-        order = sorted(sizes)
-        self.chunks = np.array(order, np.int64).reshape(len(order), rank)
-        self.sizes = np.array([sizes[chunk] for chunk in order], np.int64)
         # A chunk that could not be read has been reported, so nothing that names it is wrong.
-        self.sizes[self.sizes == UNKNOWN] = np.iinfo(np.int64).max
+        unlimited = np.iinfo(np.int64).max
+        self.sizes = {c: unlimited if sizes[c] == UNKNOWN else sizes[c] for c in sorted(sizes)}
+        self._finder = ChunkFinder(np.array(list(self.sizes), np.int64).reshape(-1, rank))
+        self._table = np.array([*self.sizes.values(), 0], np.int64)  # The place -1 has nothing.
 
     def locate(self, chunks: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        """Return the place in `self.chunks` of each reference; -1 for one that names nothing."""
-        return kernels.locate_references(plain(chunks), plain(numbers), self.chunks, self.sizes)
+        """Return the place in `sizes` of each reference's chunk; -1 for one that names nothing."""
+        places = self._finder.find(chunks)
+        return np.where((numbers >= 0) & (numbers < self._table[places]), places, -1)
+
+
+class Found(NamedTuple):
+    """Some vertices of a chunk: how many, and the row and position of the first."""
+
+    rows: int = 0
+    first: int = -1
+    position: list[float] | None = None
 
 
 class ChunkData:
-    """A chunk of a level. Its arrays hold until this thread reads the next chunk."""
+    """A chunk of a level. Its arrays hold until this thread reads the next chunk.
 
-    def __init__(self, level: OpenLevel, chunk: Chunk) -> None:
-        self.level, self.chunk = level, chunk
-        self.dtype: np.dtype[Any] = np.dtype(np.float32)
-        self.is_draco = False
+    `rows` is `UNKNOWN` if the vertices cannot be read, and `fault` then says why. `all_inside` is
+    True if every vertex is within both the half-open chunk and the bounds. `tiles` is True if the
+    fragments are ranges that cover the rows once, in order.
+    """
 
-    def has(self, path: str) -> bool:
-        return self.chunk in self.level.arrays[path].occupied
+    rows, all_inside, tiles, is_draco = UNKNOWN, False, False, False
+    fault: str | None = None
+    dtype: np.dtype[Any] = np.dtype(np.float32)
+    _whole: np.ndarray | None = None
+    _index: Attempt[FragmentIndex] | None = None
 
-    @cached_property
-    def vertices(self) -> Attempt[np.ndarray]:
-        """The positions as float32 or float64; no rows if the chunk has no cell."""
-        return attempt(self._vertices) if VERTICES in self.level.arrays else Attempt(None)
+    def __init__(
+        self, level: OpenLevel, chunk: Chunk, batch: CellBatch | None, payload: np.ndarray | None
+    ) -> None:
+        """`batch` has the vertices, and `payload` is the fragment index."""
+        self.level, self.chunk, self._batch, self._payload = level, chunk, batch, payload
+        if batch is not None:
+            self.fault = attempt(self._read_vertices).fault
+        filled = None if payload is None else fragments.filled_if_tiling(payload, self.rows)
+        if payload is not None and filled is not None:
+            self.tiles, self.counts = True, ChunkCounts(self.rows, fragments.count(payload), filled)
+        elif (index := self.index.value) is not None:
+            self.tiles = index.tiles(self.rows)
+            self.counts = ChunkCounts(self.rows, len(index), int(np.count_nonzero(index.counts)))
+        elif self.rows:
+            self.counts = ChunkCounts(self.rows, UNKNOWN, UNKNOWN)
+        else:
+            self.counts = ChunkCounts(0, 0, 0)
 
     @property
-    def rows(self) -> int:
-        positions = self.vertices.value
-        return UNKNOWN if positions is None else len(positions)
-
-    @cached_property
-    def index_payload(self) -> Attempt[np.ndarray]:
-        if FRAGMENTS not in self.level.arrays:
-            return Attempt(None)
-        return attempt(self.level.read, FRAGMENTS, self.chunk, "validate.fragments")
-
-    @cached_property
     def index(self) -> Attempt[FragmentIndex]:
-        payload = self.index_payload.value
-        if payload is None:
+        """The fragments. Decoding them is slow, and most checks need only `tiles` and `counts`."""
+        if self._payload is None:
             return Attempt(None)
-        return attempt(fragments.decode, payload, None if self.rows == UNKNOWN else self.rows)
-
-    @cached_property
-    def tiles(self) -> bool:
-        return self.index.value is not None and self.index.value.tiles(self.rows)
+        if self._index is None:
+            rows = None if self.rows == UNKNOWN else self.rows
+            self._index = attempt(fragments.decode, self._payload, rows)
+        return self._index
 
     @property
-    def counts(self) -> ChunkCounts:
-        if (index := self.index.value) is not None:
-            return ChunkCounts(self.rows, len(index), int(np.count_nonzero(index.counts)))
-        return ChunkCounts(self.rows, UNKNOWN, UNKNOWN) if self.rows else ChunkCounts(0, 0, 0)
+    def has_fragments(self) -> bool:
+        """True if there is a fragment index, and it decodes."""
+        return self.tiles or self.index.value is not None
 
-    @cached_property
+    @property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
         """The chunk's low and high corner."""
         shape = np.array(self.level.meta.chunk_shape)
         low = np.array(self.chunk[-len(shape) :], np.float64)
         return low * shape, (low + 1) * shape
 
-    @cached_property
-    def all_inside(self) -> bool:
-        """True if every vertex is within both the half-open chunk and the bounds."""
-        (low, high), bounds = self.box, self.level.root.bounds
-        high = np.nextafter(high, -np.inf)
-        positions = self.vertices.value
-        if positions is None:
-            return False
-        low, high = np.maximum(low, bounds[0]), np.minimum(high, bounds[1])
-        return not kernels.rows_outside(positions, low, high)[0]
-
-    @cached_property
-    def finite(self) -> np.ndarray:
-        """For each vertex, whether all its coordinates are numbers."""
-        assert self.vertices.value is not None
-        return np.isfinite(self.vertices.value).all(axis=1)
+    def find(self, search: Callable[[np.ndarray, int], tuple[int, int]]) -> Found:
+        """Add up what `search(positions, their first row)` finds: a count, and the first one."""
+        found, start = Found(), 0
+        for positions in self._pieces() if self._whole is None else [self._whole]:
+            count, first = search(positions, start)
+            if count and not found.rows:
+                found = Found(0, start + first, positions[first].tolist())
+            found = found._replace(rows=found.rows + count)
+            start += len(positions)
+        return found
 
     def slack(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """Return how far rounding may have moved a vertex that belongs between two corners."""
         epsilon = np.finfo(self.dtype if self.dtype.kind == "f" else np.float64).eps
         slack = _ROUNDING_STEPS * float(epsilon) * np.maximum(np.abs(low), np.abs(high))
-        if self.is_draco and self.rows > 0:
+        if self.is_draco and self._whole is not None:
             # The step of the quantisation is not recorded, but no two values differ by less.
-            gaps = np.diff(np.sort(self.vertices.value, axis=0), axis=0)  # type: ignore[arg-type]
+            gaps = np.diff(np.sort(self._whole, axis=0), axis=0)
             gaps = gaps[gaps > 0]
             slack += gaps.min() if len(gaps) else 0
         return slack
 
-    def _vertices(self) -> np.ndarray:
-        reader = self.level.reader
-        if not self.has(VERTICES):
-            return np.zeros((0, reader.root.ndim), np.float32)
+    def _read_vertices(self) -> None:
+        shape, (least, most) = self.level.meta.chunk_shape, self.level.root.bounds
+        low, high = np.empty((2, len(shape)))
+        for axis, at in enumerate(self.chunk[-len(shape) :]):
+            low[axis] = max(at * shape[axis], least[axis])
+            high[axis] = min(nextafter((at + 1) * shape[axis], -inf), most[axis])
+        rows = outside = 0
+        for positions in self._pieces():
+            self._whole = None if rows else positions
+            rows += len(positions)
+            outside += kernels.rows_outside(positions, low, high)[0]
+        self.rows, self.all_inside = rows, not outside
+
+    def _pieces(self) -> Iterator[np.ndarray]:
+        """Yield the positions as float32 or float64."""
+        reader, batch, chunk = self.level.reader, self._batch, self.chunk
+        if batch is None or chunk not in batch.cells.occupied:
+            return
         self.is_draco = reader.is_draco
         if self.is_draco:
-            positions = reader.draco_stream(self.chunk).positions
+            decoded = iter([reader.draco_stream(chunk, batch.read(chunk)).positions])
         else:
-            positions = reader.positions(self.chunk, self.level.buffer("validate.vertices"))
-        self.dtype = positions.dtype
-        return plain(positions, np.float32 if self.dtype == np.float32 else np.float64)
+            row_bytes = reader.dtype.itemsize * reader.root.ndim
+            pieces = batch.pieces(chunk, row_bytes, self.level.buffer("vertices"))
+            decoded = (reader.as_positions(chunk, piece) for piece in pieces)
+        for positions in decoded:
+            self.dtype = positions.dtype
+            yield plain(positions, np.float32 if self.dtype == np.float32 else np.float64)
 
 
 def rows_in_no_fragment(index: FragmentIndex, rows: int) -> tuple[int, int]:

@@ -15,9 +15,9 @@ from zvnumba.format.arrays import parse_column
 from zvnumba.format.fields import Fields
 from zvnumba.format.generations import DIALECTS, parse_root
 from zvnumba.format.links import parse_signed
-from zvnumba.format.metadata import OWN_KEY, Level, Root, chunk_key
+from zvnumba.format.metadata import OWN_KEY, Level, Root
 from zvnumba.format.schema import Chunk, Column
-from zvnumba.store.cells import GridCells, StoredCells
+from zvnumba.store.cells import StoredCells
 from zvnumba.store.folder import CONTENTS
 from zvnumba.store.read.reader import LevelReader
 from zvnumba.store.zarr_v3.zarr_array import ZarrArray
@@ -48,7 +48,13 @@ class OpenLevel:
     def index(self) -> int:
         return self.meta.index
 
-    @property
+    @cached_property
+    def bins_per_chunk(self) -> tuple[int, ...]:
+        """The root's bins along each axis of a root chunk."""
+        pairs = zip(self.root.chunk_shape, self.root.bin_shape, strict=True)
+        return tuple(max(1, round(min(side / size, 2.0**62))) for side, size in pairs)
+
+    @cached_property
     def is_plain(self) -> bool:
         """True for points without objects, whose fragments are bins."""
         return set(self.root.geometries) <= {"point_cloud"} and not self.has_objects
@@ -62,25 +68,24 @@ class OpenLevel:
     def below(self, folder: str) -> list[str]:
         return [path for path in self.arrays if path.startswith(f"{folder}/")]
 
+    @property
+    def attributes(self) -> list[str]:
+        """The paths of the vertex and the fragment attributes."""
+        return self.below("vertex_attributes") + self.below("fragment_attributes")
+
+    @property
+    def listed(self) -> list[str]:
+        """The paths of the arrays whose files are worth listing."""
+        return list(self.columns if self.reader.folder.has_blobs else self.arrays)
+
     def chunks(self, *paths: str) -> list[Chunk]:
         """Return the chunks in which any of the arrays has a cell, ascending."""
         found = (self.arrays[path].occupied for path in paths if path in self.arrays)
         return sorted(frozenset().union(*found))
 
-    def read(self, path: str, chunk: Chunk, into: str) -> np.ndarray | None:
-        """Return a cell's bytes, perhaps in this thread's buffer `into`; None if it has none."""
-        return self.arrays[path].read(chunk, self.buffer(into))
-
     def buffer(self, name: str) -> str | None:
         """Return None for 0.7: reading a blob into a buffer leaves parts of its node unchecked."""
-        return None if self.reader.folder.has_blobs else name
-
-    def is_unstored(self, path: str, chunk: Chunk) -> bool:
-        """True for a 0.7 cell whose blob has a node and no data, which Zarr reads as zeros."""
-        if not self.reader.folder.has_blobs:
-            return False
-        key = self.reader.folder.key(f"{path}/{chunk_key(chunk)}")
-        return [name for name, _ in self.reader.backend.walk(key)] == [f"{key}/zarr.json"]
+        return None if self.reader.folder.has_blobs else f"validate.{name}"
 
 
 class Opening(NamedTuple):
@@ -90,18 +95,20 @@ class Opening(NamedTuple):
     array: str | None = None
 
 
-class FragmentHead(NamedTuple):
-    """The first bytes of a chunk's fragment index."""
+class FragmentCell(NamedTuple):
+    """The bytes of a chunk's fragment index."""
 
     chunk: Chunk
     payload: Attempt[np.ndarray]
 
 
-class Listing(NamedTuple):
-    """A cell array of generation 0.9 or later, whose files can be listed."""
+class Listing:
+    """A cell array whose files can be listed, and the chunks whose data is `stored` in them."""
 
-    path: str
-    cells: GridCells
+    def __init__(self, level: OpenLevel, path: str) -> None:
+        self.path, self.cells = path, level.arrays[path]
+        self.is_blobs = level.reader.folder.has_blobs
+        self.stored, self.fault = attempt(self.cells.stored)
 
 
 def open_levels(claims: RootClaims) -> tuple[list[OpenLevel], list[tuple[int | None, Opening]]]:
@@ -162,14 +169,14 @@ def _open_group(reader: LevelReader, path: str) -> None:
             raise UnsupportedError(f"links stored as {value[:80]!r} are not supported")
 
 
-def draft_heads(claims: LevelClaims) -> Iterator[FragmentHead]:
+def draft_fragments(claims: LevelClaims) -> Iterator[FragmentCell]:
     """Yield each stored chunk of a draft level's `vertex_fragments`."""
     node, backend = claims.child(FRAGMENTS), claims.root.nodes.backend
     if node.type != "array" or not backend.can_list:
         return
     array, fault = attempt(ZarrArray, backend, node.key, node.document.content)
     if array is None:
-        yield FragmentHead((0,), Attempt(None, fault))
+        yield FragmentCell((0,), Attempt(None, fault))
         return
 
     def read(index: Chunk) -> np.ndarray | None:
@@ -178,6 +185,6 @@ def draft_heads(claims: LevelClaims) -> Iterator[FragmentHead]:
 
     stored, fault = attempt(sorted, array.stored())
     if fault:
-        yield FragmentHead((0,), Attempt(None, fault))
+        yield FragmentCell((0,), Attempt(None, fault))
     for index in stored or ():
-        yield FragmentHead(index, attempt(read, index))
+        yield FragmentCell(index, attempt(read, index))

@@ -14,10 +14,11 @@ from zvnumba.format.links import LinkFamily, Offsets
 from zvnumba.format.metadata import chunk_multiple
 from zvnumba.format.ragged import as_bytes
 from zvnumba.format.schema import Chunk
+from zvnumba.store.read.batches import CellBatch
 from zvnumba.store.read.link_reader import StoredLinks
 from zvnumba.store.zarr_v3.zarr_array import ZarrArray
 from zvnumba.validate.findings import Attempt, attempt
-from zvnumba.validate.subjects.chunks import UNKNOWN, AttributeCell, Limits
+from zvnumba.validate.subjects.chunks import UNKNOWN, Limits
 from zvnumba.validate.subjects.claims import LevelClaims
 from zvnumba.validate.subjects.levels import OpenLevel
 from zvnumba.validate.values import stated
@@ -64,7 +65,7 @@ class Family:
             (number, chunk)
             for number, array in enumerate(self.arrays)
             if array.offsets.value is not None
-            for chunk in array.chunks()
+            for chunk in self.level.chunks(*array.paths)
         ]
 
     @property
@@ -127,39 +128,44 @@ class LinkArray:
         paths = (path + self.suffix for path in self.family.attributes)
         return [path for path in paths if path in self.family.level.arrays]
 
-    def chunks(self) -> list[Chunk]:
-        """Return the chunks with links, or with something that needs them."""
-        indexed = [LINK_FRAGMENTS] if self.is_flat else []
-        return self.family.level.chunks(self.path, *indexed, *self.attributes)
+    @property
+    def paths(self) -> list[str]:
+        """The arrays that hold these links, or something that needs them."""
+        is_indexed = self.is_flat and LINK_FRAGMENTS in self.family.level.arrays
+        return [self.path, *([LINK_FRAGMENTS] if is_indexed else []), *self.attributes]
 
 
 class LinkData:
-    """One cell of links. `rows` has a column per endpoint, in stored order."""
+    """One cell of links. `rows` has a column per endpoint, in stored order.
 
-    def __init__(self, array: LinkArray, chunk: Chunk) -> None:
+    `batches` has the chunk's cells in each of the array's `paths`.
+    """
+
+    def __init__(self, array: LinkArray, chunk: Chunk, batches: Mapping[str, CellBatch]) -> None:
         assert array.offsets.value is not None
         self.array, self.chunk, self.offsets = array, chunk, array.offsets.value
-        self.family, self.level = array.family, array.family.level
+        self.family, self.level, self.batches = array.family, array.family.level, batches
         self.rows, self.fault = attempt(self._read)
         self.count = UNKNOWN if self.rows is None else len(self.rows)
 
-    def attributes(self) -> Iterator[AttributeCell]:
-        count, paths = self.count, self.array.attributes
-        if paths and not count and self.array.is_flat:
-            embedded = attempt(self._embedded_faces).value
-            count = UNKNOWN if embedded is None else embedded
-        for path in paths:
-            yield AttributeCell(self.level, path, self.chunk, count, "links")
+    @property
+    def attribute_rows(self) -> int:
+        """The rows that an attribute needs, which count the faces in a Draco stream too."""
+        if self.count or not (self.array.is_flat and self.array.attributes):
+            return self.count
+        embedded = attempt(self._embedded_faces).value
+        return UNKNOWN if embedded is None else embedded
 
     def _embedded_faces(self) -> int:
         reader = self.level.reader
         return len(reader.draco_stream(self.chunk).faces) if reader.is_draco else 0
 
     def _read(self) -> np.ndarray:
-        if self.chunk not in self.level.arrays[self.array.path].occupied:
+        path = self.array.path
+        if (payload := self.batches[path].read(self.chunk)) is None:
             return np.zeros((0, self.family.links.width), np.int64)
         self.family.links.endpoints(self.chunk, self.offsets)
-        return self.family.stored.rows(self.array.path, self.chunk, self.offsets).rows
+        return self.family.stored.decode(path, self.chunk, self.offsets, payload).rows
 
 
 class CrossingLinks:

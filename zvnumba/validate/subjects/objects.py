@@ -44,11 +44,9 @@ class ManifestBlock:
         objects = index.level.reader.objects
         self.path = f"{INDEX}/{_MANIFESTS.get(objects.layout, 'manifests')}"
         self.manifests, self.fault = attempt(objects.manifests, slice(span.start, span.stop))
-
-    @cached_property
-    def places(self) -> np.ndarray:
-        assert self.manifests is not None
-        return self.index.fragments.locate(self.manifests.chunks, self.manifests.fragments)
+        self.places = np.zeros(0, np.int64)
+        if self.manifests is not None:
+            self.places = index.fragments.locate(self.manifests.chunks, self.manifests.fragments)
 
     def summary(self) -> BlockSummary | None:
         """None if the block is damaged."""

@@ -66,7 +66,7 @@ def link_endpoints_exist(data: LinkData) -> Verdicts:
     ends = data.family.links.endpoints(data.chunk, data.offsets)
     fact = ""
     for rows, chunk, limits in zip(data.rows.T, ends, data.family.ends, strict=True):
-        if limits is not None and limits.locate(np.array([chunk]), rows.max(keepdims=True))[0] < 0:
+        if limits is not None and not 0 <= rows.max() < limits.sizes.get(chunk, 0):
             fact = fact or _dangling(int(rows.argmax()), chunk, rows.max())
     yield judge_cell(fact, data.array.path, data.chunk)
 
@@ -92,9 +92,9 @@ def cross_chunk_endpoints_exist(blob: CrossingLinks) -> Verdicts:
 @check(3)
 def link_fragments_decode(data: LinkData) -> Verdicts:
     """Links within a chunk have a cell of `link_fragments` that covers them and names no other."""
-    if not data.array.is_flat or LINK_FRAGMENTS not in data.level.arrays or data.rows is None:
+    if LINK_FRAGMENTS not in data.batches or data.rows is None:
         return
-    payload, fault = attempt(data.level.read, LINK_FRAGMENTS, data.chunk, "validate.fragments")
+    payload, fault = attempt(data.batches[LINK_FRAGMENTS].read, data.chunk)
     if payload is not None:
         index, fault = attempt(fragments.decode, payload, data.count)
         if index is not None:

@@ -4,37 +4,29 @@ from math import prod
 
 import numpy as np
 
-from zvkernels import checks as kernels
-from zvnumba.validate.findings import attempt
 from zvnumba.validate.report import counted
 from zvnumba.validate.subjects.chunks import (
     UNKNOWN,
     AttributeCell,
     ChunkData,
+    Found,
     rows_in_no_fragment,
 )
 from zvnumba.validate.subjects.claims import RootClaims
-from zvnumba.validate.subjects.levels import FRAGMENTS, VERTICES, Listing, OpenLevel
+from zvnumba.validate.subjects.levels import FRAGMENTS, VERTICES, Listing
 from zvnumba.validate.subjects.totals import LevelTotal
 from zvnumba.validate.table import Severity, Verdict, Verdicts, check, judge, judge_cell
 from zvnumba.validate.values import show
 
 
-def bins_per_chunk(level: OpenLevel) -> tuple[int, ...]:
-    """Return the root's bins along each axis of a root chunk."""
-    pairs = zip(level.root.chunk_shape, level.root.bin_shape, strict=True)
-    return tuple(max(1, round(min(side / size, 2.0**62))) for side, size in pairs)
-
-
 def judge_rows(
-    data: ChunkData, found: tuple[int, int], fact: str, severity: Severity | None = None
+    data: ChunkData, found: Found, fact: str, severity: Severity | None = None
 ) -> Verdict:
-    """Judge the (count, first row) of the vertices of which `fact` is true."""
-    count, row = found
-    if count and data.vertices.value is not None:
-        fact = f"{fact}: {counted(count, 'row')}, the first is row {row} at "
-        fact += show(data.vertices.value[row].tolist())
-    return judge(not count, fact, array=VERTICES, chunk=data.chunk, severity=severity)
+    """Judge the vertices of which `fact` is true."""
+    if found.rows:
+        fact += f": {counted(found.rows, 'row')}, the first is row {found.first} at "
+        fact += show(found.position)
+    return judge(not found.rows, fact, array=VERTICES, chunk=data.chunk, severity=severity)
 
 
 @check(3, "warning")
@@ -47,9 +39,10 @@ def draft_data_unchecked(root: RootClaims) -> Verdicts:
 @check(3)
 def nonempty_chunks_true(listing: Listing) -> Verdicts:
     """`nonempty_chunks` lists exactly the cells that are stored."""
-    stored, fault = attempt(listing.cells.stored)
-    if stored is None:
-        yield judge(False, str(fault), array=listing.path)
+    if listing.is_blobs:
+        return
+    if (stored := listing.stored) is None:
+        yield judge(False, str(listing.fault), array=listing.path)
         return
     listed = listing.cells.occupied
     if listed == stored:
@@ -64,17 +57,17 @@ def nonempty_chunks_true(listing: Listing) -> Verdicts:
 @check(3)
 def vertices_decode(data: ChunkData) -> Verdicts:
     """Each cell of `vertices` decodes to whole rows of one coordinate per axis."""
-    positions, fault = data.vertices
-    if fault or positions is not None:
-        yield judge_cell(fault, VERTICES, data.chunk)
+    if data.fault or data.rows != UNKNOWN:
+        yield judge_cell(data.fault, VERTICES, data.chunk)
 
 
 @check(3)
 def vertices_finite(data: ChunkData) -> Verdicts:
     """No coordinate is NaN or infinite."""
-    if data.vertices.value is not None:
-        wrong = np.zeros(0, int) if data.all_inside else np.flatnonzero(~data.finite)
-        found = len(wrong), int(wrong[0]) if len(wrong) else -1
+    if data.rows != UNKNOWN:
+        found = Found()
+        if not data.all_inside:
+            found = data.find(lambda positions, _: _count_and_first(~_finite(positions)))
         yield judge_rows(data, found, "not finite")
 
 
@@ -82,60 +75,54 @@ def vertices_finite(data: ChunkData) -> Verdicts:
 def vertices_in_bounds(data: ChunkData) -> Verdicts:
     """Every vertex lies within the root's `bounds`, but for rounding. Soft if a coarse vertex of
     0.7 is off by less than a bin, as zarr-vectors 0.2.0 sums in float32."""
-    if data.vertices.value is None:
+    if data.rows == UNKNOWN:
         return
-    level, found, soft = data.level, (0, 0), False
+    level, found, soft = data.level, Found(), False
     if not data.all_inside:
         low, high = np.array(level.root.bounds)
         found = _outside(data, low, high, data.slack(low, high))
         if level.index and level.root.generation == "0.7":
-            soft = not _outside(data, low, high, np.array(level.meta.bin_shape))[0]
+            soft = not _outside(data, low, high, np.array(level.meta.bin_shape)).rows
     yield judge_rows(data, found, "outside the bounds", "soft" if soft else None)
 
 
 @check(3)
 def vertices_in_chunk(data: ChunkData) -> Verdicts:
     """Every vertex lies in the chunk that holds it. Soft if it is off by no more than rounding."""
-    if (positions := data.vertices.value) is None:
+    if data.rows == UNKNOWN:
         return
-    level, found = data.level.meta, (0, 0)
+    level, found = data.level.meta, Found()
     values = level.chunk_attribute_values
-    if values is not None and len(positions) and not 0 <= data.chunk[0] < len(values):
+    if values is not None and data.rows and not 0 <= data.chunk[0] < len(values):
         fact = f"the key starts with {data.chunk[0]}"
         wanted = f"the level is chunked by {counted(len(values), 'value')}"
         yield judge(False, fact, wanted, array=VERTICES, chunk=data.chunk)
     if not data.all_inside:
         found = _outside(data, *data.box, data.slack(*data.box))
         shared = data.level.root.cross_chunk_strategy != "explicit_links"
-        if not (found[0] or shared or data.is_draco):
-            homes = np.floor(positions / np.array(level.chunk_shape))
-            rows = np.flatnonzero(
-                (homes != data.chunk[-homes.shape[1] :]).any(axis=1) & data.finite
-            )
-            if len(rows):
-                fact, found = "just over the chunk's border", (len(rows), int(rows[0]))
-                yield judge_rows(data, found, fact, "soft")
-                return
+        if not (found.rows or shared or data.is_draco) and (over := _in_other_chunks(data)).rows:
+            yield judge_rows(data, over, "just over the chunk's border", "soft")
+            return
     yield judge_rows(data, found, "outside the chunk")
 
 
 @check(3)
 def fragments_decode(data: ChunkData) -> Verdicts:
     """Each chunk with vertices has a fragment index, which decodes and names only its rows."""
-    index, fault = data.index
-    if FRAGMENTS in data.level.arrays and data.rows > 0 and not data.has(FRAGMENTS):
+    fault, cells = None if data.tiles else data.index.fault, data.level.arrays.get(FRAGMENTS)
+    if cells is not None and data.rows > 0 and data.chunk not in cells.occupied:
         fault = f"the chunk has {counted(data.rows, 'row')} of vertices and no fragment index"
-    if fault or index is not None:
+    if fault or data.has_fragments:
         yield judge_cell(fault, FRAGMENTS, data.chunk)
 
 
 @check(3, "soft")
 def fragments_cover_rows(data: ChunkData) -> Verdicts:
     """Every vertex belongs to a fragment. An error for plain points, which are all in some bin."""
-    index = data.index.value
-    if index is None or data.rows == UNKNOWN:
+    if not data.has_fragments or data.rows == UNKNOWN:
         return
-    count, row = (0, -1) if data.tiles else rows_in_no_fragment(index, data.rows)
+    index = None if data.tiles else data.index.value
+    count, row = (0, -1) if index is None else rows_in_no_fragment(index, data.rows)
     fact = f"in no fragment: {counted(count, 'row')}, the first is row {row}"
     severity: Severity | None = "error" if data.level.is_plain else None
     yield judge(not count, fact, array=FRAGMENTS, chunk=data.chunk, severity=severity)
@@ -144,7 +131,7 @@ def fragments_cover_rows(data: ChunkData) -> Verdicts:
 @check(3)
 def fragments_tile_true(data: ChunkData) -> Verdicts:
     """Under `fragments_tile`, the fragments are ranges that cover the rows once, in order."""
-    if data.level.meta.fragments_tile and data.index.value is not None and data.rows != UNKNOWN:
+    if data.level.meta.fragments_tile and data.has_fragments and data.rows != UNKNOWN:
         fact = "the level sets fragments_tile, but these fragments do not tile their rows"
         yield judge(data.tiles, fact, array=FRAGMENTS, chunk=data.chunk)
 
@@ -152,10 +139,10 @@ def fragments_tile_true(data: ChunkData) -> Verdicts:
 @check(3)
 def fragments_within_bins(data: ChunkData) -> Verdicts:
     """At level 0 of plain points, a chunk of several bins has no more fragments than bins."""
-    index, bins = data.index.value, prod(bins_per_chunk(data.level))
-    if index is not None and data.level.is_plain and data.level.index == 0 and bins > 1:
-        fact = f"{counted(len(index), 'fragment')} for {counted(bins, 'bin')}"
-        yield judge(len(index) <= bins, fact, array=FRAGMENTS, chunk=data.chunk)
+    count, bins = data.counts.fragments, prod(data.level.bins_per_chunk)
+    if data.has_fragments and data.level.is_plain and data.level.index == 0 and bins > 1:
+        fact = f"{counted(count, 'fragment')} for {counted(bins, 'bin')}"
+        yield judge(count <= bins, fact, array=FRAGMENTS, chunk=data.chunk)
 
 
 @check(3)
@@ -177,13 +164,13 @@ def attribute_rows(cell: AttributeCell) -> Verdicts:
 
 
 @check(3, "warning")
-def attribute_blob_stored(cell: AttributeCell) -> Verdicts:
+def attribute_blob_stored(listing: Listing) -> Verdicts:
     """In 0.7 each cell of an attribute has a data file. Without one it reads as zeros, and nothing
     tells whether it was written so."""
-    if cell.size and cell.level.reader.folder.has_blobs:
-        stored = not cell.level.is_unstored(cell.path, cell.chunk)
-        fact = "the blob has no data file, and reads as zeros"
-        yield judge(stored, fact, array=cell.path, chunk=cell.chunk)
+    if listing.is_blobs and listing.stored is not None:
+        for chunk in sorted(listing.cells.occupied):
+            fact = "the blob has no data file, and reads as zeros"
+            yield judge(chunk in listing.stored, fact, array=listing.path, chunk=chunk)
 
 
 @check(3)
@@ -244,11 +231,30 @@ def identity_single_chunk(total: LevelTotal) -> Verdicts:
         yield judge(count <= 1, counted(count, "chunk"), "identity allows one", array=VERTICES)
 
 
-def _outside(
-    data: ChunkData, low: np.ndarray, high: np.ndarray, slack: np.ndarray
-) -> tuple[int, int]:
+def _finite(positions: np.ndarray) -> np.ndarray:
+    return np.isfinite(positions).all(axis=1)
+
+
+def _count_and_first(marked: np.ndarray) -> tuple[int, int]:
+    return int(np.count_nonzero(marked)), int(marked.argmax()) if len(marked) else -1
+
+
+def _outside(data: ChunkData, low: np.ndarray, high: np.ndarray, slack: np.ndarray) -> Found:
     """Find the vertices outside a box, leaving out those that `vertices_finite` reports."""
-    rows = np.flatnonzero(data.finite)
-    assert data.vertices.value is not None
-    count, first = kernels.rows_outside(data.vertices.value[rows], low - slack, high + slack)
-    return count, int(rows[first]) if count else -1
+
+    def search(positions: np.ndarray, _: int) -> tuple[int, int]:
+        beyond = ((positions < low - slack) | (positions > high + slack)).any(axis=1)
+        return _count_and_first(beyond & _finite(positions))
+
+    return data.find(search)
+
+
+def _in_other_chunks(data: ChunkData) -> Found:
+    """Find the vertices that a writer's own division would have put in another chunk."""
+    shape = np.array(data.level.meta.chunk_shape)
+
+    def search(positions: np.ndarray, _: int) -> tuple[int, int]:
+        elsewhere = (np.floor(positions / shape) != data.chunk[-len(shape) :]).any(axis=1)
+        return _count_and_first(elsewhere & _finite(positions))
+
+    return data.find(search)

@@ -3,7 +3,7 @@
 import struct
 
 from zvnumba.format import fragments
-from zvnumba.validate.subjects.levels import FRAGMENTS, FragmentHead, Opening
+from zvnumba.validate.subjects.levels import FRAGMENTS, FragmentCell, Opening
 from zvnumba.validate.table import Verdicts, check, judge, judge_cell
 
 _MAGIC_AND_VERSION = struct.Struct("<IH")
@@ -17,13 +17,13 @@ def metadata_readable(opening: Opening) -> Verdicts:
 
 
 @check(2)
-def vertex_fragments_blob_magic(head: FragmentHead) -> Verdicts:
+def vertex_fragments_blob_magic(cell: FragmentCell) -> Verdicts:
     """Each fragment index starts with the magic `0x5A564647` and the version 1."""
-    data, fault = head.payload
+    data, fault = cell.payload
     if data is not None and len(data):
         size = _MAGIC_AND_VERSION.size
         found = _MAGIC_AND_VERSION.unpack(data[:size].tobytes().ljust(size, b"\0"))
         if found != (fragments.MAGIC, fragments.VERSION):
             fault = f"the index starts with the magic {found[0]:#010x} and the version {found[1]}"
     if data is not None or fault:
-        yield judge_cell(fault, FRAGMENTS, head.chunk)
+        yield judge_cell(fault, FRAGMENTS, cell.chunk)
