@@ -10,6 +10,7 @@ from typing import Any, Unpack
 from numpy.typing import ArrayLike
 
 from zvnumba.api.handle import Store, backend_of, writable_backend
+from zvnumba.api.keywords import ARRAYS, WRITING, documented
 from zvnumba.api.options import BuildOptions, WriteOptions, checked
 from zvnumba.engine import build as engine
 from zvnumba.engine.forecast import forecast_build
@@ -41,6 +42,7 @@ class BuildResult:
         return self.levels[0].vertex_count
 
 
+@documented(WRITING)
 def build(inputs: Any, store: Any, **options: Unpack[BuildOptions]) -> BuildResult:
     """Write `inputs` as a new store: all of it at level 0, and a pyramid of coarser levels.
 
@@ -89,6 +91,7 @@ def build(inputs: Any, store: Any, **options: Unpack[BuildOptions]) -> BuildResu
     return describe(backend, session.job.notes, began)
 
 
+@documented(ARRAYS)
 def write_points(
     store: Any,
     positions: ArrayLike,
@@ -105,8 +108,7 @@ def write_points(
 ) -> BuildResult:
     """Write `(N, D)` positions as level 0, and coarser levels only if the options ask for them.
 
-    Attributes are `(N,)` or `(N, C)` numbers, or text. `axes` are names, or mappings with `name`,
-    `unit` and `type`. `crs` is anything that pyproj accepts. The object tables need `object_ids`.
+    Attributes are `(N,)` or `(N, C)` numbers, or text. The object tables need `object_ids`.
     """
     from zvnumba.inputs.arrays.points import points
 

@@ -9,6 +9,7 @@ from typing import Any, Unpack
 from zvnumba.api.build import BuildResult, describe
 from zvnumba.api.coarsen import build_pyramid
 from zvnumba.api.handle import Store, writable_backend
+from zvnumba.api.keywords import WRITING, documented
 from zvnumba.api.options import PyramidOptions, checked
 from zvnumba.engine.bulk import Bulk, Outcome
 from zvnumba.engine.runtime.session import running
@@ -35,6 +36,10 @@ class BulkResult:
         return not self.errors
 
 
+@documented(
+    WRITING,
+    raise_errors="Raise the first failure at the end. If false, return failures in `errors`.",
+)
 def build_pyramids(
     stores: Any, *, raise_errors: bool = True, **options: Unpack[PyramidOptions]
 ) -> BulkResult:
@@ -43,7 +48,7 @@ def build_pyramids(
     `stores` is a store, a folder or bucket prefix that holds stores, a glob, or a list of them.
     After an interruption or a failure, calling again skips the stores that were finished.
 
-    A failure stops no other store. The first is raised at the end, unless `raise_errors` is false.
+    A failure stops no other store.
     """
     found, progress = named_stores(stores, options), open_progress(bool(options.get("progress")))
     outcomes: dict[str, Outcome[BuildResult]] = {}

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 
 from zvnumba.api.build import BuildResult, describe
 from zvnumba.api.handle import writable_backend
+from zvnumba.api.keywords import WRITING, documented
 from zvnumba.api.options import JobOptions, PyramidOptions, checked
 from zvnumba.engine import coarsen
 from zvnumba.engine.forecast import forecast_coarsen
@@ -18,6 +19,7 @@ from zvnumba.store.read.reader import StoreReader
 from zvnumba.tasks import Progress
 
 
+@documented(WRITING)
 def build_pyramid(store: Any, **options: Unpack[PyramidOptions]) -> BuildResult:
     """Replace all coarse levels of `store` with ones made from its level 0, which stays as it is.
 
@@ -31,6 +33,13 @@ def build_pyramid(store: Any, **options: Unpack[PyramidOptions]) -> BuildResult:
     return _run(backend, settings, progress, None)
 
 
+@documented(
+    WRITING,
+    source_level="A level that exists, below the target.",
+    target_level="The level to write. Default: the one after `source_level`.",
+    bin_ratio="The level's bin as a multiple of level 0's: one number, or one per axis.",
+    object_sparsity="The share of level 0's objects to keep.",
+)
 def coarsen_level(
     store: Any,
     source_level: int = 0,

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from zvnumba.api.handle import StoreLike, open_reader
+from zvnumba.api.keywords import READING, documented
 from zvnumba.export.dispatch import find_exporter
 from zvnumba.export.output import new_file
 from zvnumba.export.request import ExportRequest
@@ -28,6 +29,7 @@ class ExportResult:
     notes: tuple[str, ...]
 
 
+@documented(READING)
 def export(
     store: StoreLike,
     path: str | os.PathLike[str],
@@ -47,8 +49,7 @@ def export(
 ) -> ExportResult:
     """Write the file type that the suffix of `path` names; the file appears only once complete.
 
-    The types are LAS, LAZ, PLY, Parquet, CSV, TRK, TCK, TRX, SWC and OBJ. The selection options
-    are those of `read_points`. With `plain_text`, CSV does not guard text from a spreadsheet.
+    The types are LAS, LAZ, PLY, Parquet, CSV, TRK, TCK, TRX, SWC and OBJ.
     """
     reader = open_reader(store, storage_options)
     opened = reader.level(level)

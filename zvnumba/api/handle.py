@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 
+from zvnumba.api.keywords import READING, documented
 from zvnumba.api.results import Points, common_fields
 from zvnumba.errors import OptionError
 from zvnumba.query.boxes import Corners
@@ -98,6 +99,7 @@ class Store:
         """Return what `zvnumba info --json` prints."""
         return summarize(self._reader())
 
+    @documented(READING)
     def choose_level(
         self,
         max_vertices: int,
@@ -121,6 +123,7 @@ class Store:
                 return level.meta.index
         return filled[-1].meta.index
 
+    @documented(READING)
     def iter_chunks(
         self,
         *,
@@ -143,6 +146,7 @@ class Store:
         table = ObjectTable(opened)
         return (Points(**common_fields(opened, found, table)) for found in iter_by_chunk(query))
 
+    @documented(READING)
     def to_dask(
         self,
         *,
@@ -175,6 +179,7 @@ class Store:
         return self.__dict__ | {"_opened": None}
 
 
+@documented(READING, mode='"r" to read; "r+" to allow changes to the levels too.')
 def open_store(
     store: StoreLike,
     mode: Literal["r", "r+"] = "r",

@@ -5,6 +5,7 @@ from collections.abc import Sequence, Sized
 from math import isclose
 
 from zvnumba.api.handle import StoreLike, open_reader, writable_backend
+from zvnumba.api.keywords import WRITING, documented
 from zvnumba.engine import edit_levels
 from zvnumba.engine.options import parse
 from zvnumba.engine.plan.plan import LevelSummary
@@ -24,6 +25,7 @@ def list_available_ratios(store: StoreLike) -> list[tuple[float, ...]]:
     return [tuple(round(r) if isclose(r, round(r)) else r for r in ratio) for ratio in ratios]
 
 
+@documented(WRITING, object_sparsity="The share of level 0's objects that the level will keep.")
 def add_resolution_level(
     store: StoreLike,
     level_index: int,

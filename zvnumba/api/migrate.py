@@ -6,6 +6,7 @@ from typing import Any, TypedDict, Unpack
 
 from zvnumba.api.build import BuildResult, describe
 from zvnumba.api.handle import StoreLike, backend_of, writable_backend
+from zvnumba.api.keywords import WRITING, documented
 from zvnumba.api.options import checked
 from zvnumba.engine import migrate as engine
 from zvnumba.engine.runtime import staging
@@ -27,6 +28,7 @@ class MigrateOptions(TypedDict, total=False):
     progress: bool
 
 
+@documented(WRITING)
 def migrate(store: StoreLike, output: StoreLike, **options: Unpack[MigrateOptions]) -> BuildResult:
     """Copy `store` to `output` in the generation `format_version`: "0.7", "0.9" or "0.10".
 

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from zvnumba.api.handle import StoreLike, open_reader
+from zvnumba.api.keywords import READING, documented
 from zvnumba.errors import OptionError
 from zvnumba.export.output import new_file
 from zvnumba.preview.picture import draw
@@ -29,6 +30,14 @@ class PreviewResult:
     notes: tuple[str, ...]
 
 
+@documented(
+    READING,
+    level="The level to draw. Default: the finest that is quick to draw.",
+    color='"color", "height", "class", "object", "direction", "plain" or an attribute\'s name.',
+    view='"top", "front", "side" or "oblique".',
+    size="The longer side of the drawing in pixels, without captions and legend.",
+    sheet="Draw all levels side by side, in one frame and one colour scale.",
+)
 def preview(
     store: StoreLike,
     path: str | os.PathLike[str],
@@ -45,17 +54,7 @@ def preview(
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> PreviewResult:
-    """Write a shaded picture of a store, with a legend and a scale bar.
-
-    Args:
-        level: Default: the finest level that is quick to draw, given the selection.
-        bbox: `(lo, hi)`, the half-open box to draw.
-        polygon, near, where: Choose vertices, as in `read_points`.
-        color: `color`, `height`, `class`, `object`, `direction`, `plain` or an attribute's name.
-        view: `top`, `front`, `side` or `oblique`.
-        size: The longer side of the drawing in pixels, without captions and legend.
-        sheet: Draws all levels side by side, in one frame and one colour scale.
-    """
+    """Write a shaded picture of a store, with a legend and a scale bar."""
     if not os.fspath(path).lower().endswith(".png"):
         raise OptionError(f"A preview is a PNG file: end {path} in .png.")
     if size not in _SIZES:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from zvnumba.api.handle import StoreLike, open_reader
+from zvnumba.api.keywords import READING, documented
 from zvnumba.api.results import Graph, Lines, Mesh, Points, Polylines, Skeleton, common_fields
 from zvnumba.errors import OptionError, StoreError
 from zvnumba.format.schema import PATH_GEOMETRIES
@@ -32,6 +33,7 @@ _READERS = {
 }
 
 
+@documented(READING)
 def read_points(
     store: StoreLike,
     *,
@@ -48,19 +50,7 @@ def read_points(
 ) -> Points:
     """Return the vertices of one level, whatever its geometry.
 
-    Args:
-        store: A path, a URL, a zarr store or an open `Store`.
-        level: 0 is the full resolution.
-        bbox: `(lo, hi)`; keeps the vertices with `lo <= p < hi` on every axis.
-        polygon: Keeps the vertices over it. Corners, a GeoJSON geometry or file, or anything with
-            `__geo_interface__`, in the store's x and y.
-        near: `(point, radius)`; keeps the vertices at most that far from the point.
-        where: Keeps the vertices that meet a condition such as `"intensity > 900 and z < 50"`.
-        attributes: The vertex attributes to read. Default: all.
-        object_ids: Keeps these objects: by id, by name, or as `{object attribute: values}`.
-        groups: Keeps the objects of these groups too, given by number or by name.
-        whole: Returns all of each object that has a selected vertex.
-        storage_options: Settings for a remote store.
+    `store` is a path, a URL, a zarr store or an open `Store`.
     """
     opened = open_reader(store, storage_options).level(level)
     selection = select(opened, bbox, polygon, near, where, object_ids, groups, whole)
@@ -68,6 +58,7 @@ def read_points(
     return Points(**common_fields(opened, found, ObjectTable(opened)))
 
 
+@documented(READING)
 def read_lines(
     store: StoreLike,
     *,
@@ -82,16 +73,14 @@ def read_lines(
     whole: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Lines:
-    """Return lines by ascending id. A box keeps those with both ends in it; with `whole`, either.
-
-    The options are those of `read_points`.
-    """
+    """Return lines by ascending id. A box keeps those with both ends in it, or one if `whole`."""
     opened = _open(store, storage_options, level, "lines", ("line",))
     selection = select(opened, bbox, polygon, near, where, object_ids, groups, whole)
     found = read_paths(selection, attributes, fragment_attributes=True)
     return Lines(**common_fields(opened, found, ObjectTable(opened)))
 
 
+@documented(READING)
 def read_polylines(
     store: StoreLike,
     *,
@@ -109,7 +98,6 @@ def read_polylines(
     """Return polylines or streamlines by ascending id.
 
     A box cuts a path into its runs of vertices inside, so that an id may come more than once.
-    The options are those of `read_points`.
     """
     opened = _open(store, storage_options, level, "polylines", PATH_GEOMETRIES)
     selection = select(opened, bbox, polygon, near, where, object_ids, groups, whole)
@@ -117,6 +105,7 @@ def read_polylines(
     return Polylines(offsets=found.offsets, **common_fields(opened, found, ObjectTable(opened)))
 
 
+@documented(READING)
 def read_graph(
     store: StoreLike,
     *,
@@ -131,16 +120,14 @@ def read_graph(
     whole: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Graph:
-    """Return a graph or skeleton. A box keeps the edges with both ends in it.
-
-    The options are those of `read_points`.
-    """
+    """Return a graph or skeleton. A box keeps the edges with both ends in it."""
     opened = _open(store, storage_options, level, "graph", ("graph", "skeleton"))
     selection = select(opened, bbox, polygon, near, where, object_ids, groups, whole)
     edges, fields = _linked(selection, attributes)
     return Graph(edges=edges, **fields)
 
 
+@documented(READING)
 def read_skeleton(
     store: StoreLike,
     *,
@@ -155,10 +142,7 @@ def read_skeleton(
     whole: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Skeleton:
-    """Return skeletons. A node whose parent lies outside the box becomes a root.
-
-    The options are those of `read_points`.
-    """
+    """Return skeletons. A node whose parent lies outside the box becomes a root."""
     opened = _open(store, storage_options, level, "skeleton", ("skeleton",))
     selection = select(opened, bbox, polygon, near, where, object_ids, groups, whole)
     edges, fields = _linked(selection, attributes)
@@ -171,6 +155,7 @@ def read_skeleton(
     return Skeleton(edges=edges, parents=parents, **fields)
 
 
+@documented(READING)
 def read_mesh(
     store: StoreLike,
     *,
@@ -185,10 +170,7 @@ def read_mesh(
     whole: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Mesh:
-    """Return a mesh. A box keeps the faces with all corners in it.
-
-    The options are those of `read_points`.
-    """
+    """Return a mesh. A box keeps the faces with all corners in it."""
     opened = _open(store, storage_options, level, "mesh", ("mesh",))
     selection = select(opened, bbox, polygon, near, where, object_ids, groups, whole)
     faces, fields = _linked(selection, attributes)

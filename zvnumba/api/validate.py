@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from zvnumba.api.handle import StoreLike, backend_of
+from zvnumba.api.keywords import RUNNING, documented
 from zvnumba.engine.runtime.budget import Budget, parse_memory
 from zvnumba.errors import OptionError
 from zvnumba.progress import open_progress
@@ -14,6 +15,12 @@ from zvnumba.validate.run import run_checks
 __all__ = ["Check", "Report", "validate"]
 
 
+@documented(
+    RUNNING,
+    level="How deep to check: 1 structure, 2 metadata, 3 data, 4 geometry, 5 pyramid. "
+    "Each includes those before it.",
+    strict="Fail on the rules that zarr-vectors itself breaks, instead of warning.",
+)
 def validate(
     store: StoreLike,
     level: int = 3,
@@ -27,9 +34,7 @@ def validate(
 ) -> Report:
     """Check a store of any format generation, and return the report.
 
-    `level` is the depth: 1 structure, 2 metadata, 3 data, 4 geometry, 5 pyramid; each includes
-    those before it. `strict` makes errors of the rules that stores written by the reference
-    packages break. A damaged or missing store gives a report with errors, not an exception.
+    A damaged or missing store gives a report with errors, not an exception.
     """
     if isinstance(level, bool) or level not in range(1, 6):
         raise OptionError(f"The validation level must be 1, 2, 3, 4 or 5, not {level!r}.")

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from zvnumba.api.handle import StoreLike, open_reader
+from zvnumba.api.keywords import RUNNING, documented
 from zvnumba.errors import OptionError
 from zvnumba.view.server import Server
 
@@ -48,6 +49,11 @@ class Viewer:
         )
 
 
+@documented(
+    RUNNING,
+    port="The port on 127.0.0.1. Default: a free one.",
+    browser="Also open the page in the default browser.",
+)
 def view(
     store: StoreLike,
     *,
@@ -55,12 +61,7 @@ def view(
     browser: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Viewer:
-    """Start serving a page that shows a store, and return at once.
-
-    Args:
-        port: The port on 127.0.0.1. Default: a free one.
-        browser: Also opens the page in the default browser.
-    """
+    """Start serving a page that shows a store, and return at once."""
     if not isinstance(port, int) or port not in _PORTS:
         raise OptionError(f"--port is a number up to {_PORTS[-1]}, not {port!r}.")
     server = Server(open_reader(store, storage_options), port)

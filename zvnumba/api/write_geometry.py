@@ -16,12 +16,14 @@ from typing import Any, Unpack
 from numpy.typing import ArrayLike
 
 from zvnumba.api.build import BuildResult, write_source
+from zvnumba.api.keywords import ARRAYS, documented
 from zvnumba.api.options import WriteOptions
 from zvnumba.inputs.arrays import geometry as geometry_arrays
 from zvnumba.inputs.arrays.objects import Attributes, FragmentAttributes, Groups
 from zvnumba.inputs.arrays.points import in_system
 
 
+@documented(ARRAYS)
 def write_lines(
     store: Any,
     endpoints: ArrayLike,
@@ -53,6 +55,7 @@ def write_lines(
     return write_source(in_system(source, crs, axes), store, dict(options))
 
 
+@documented(ARRAYS)
 def write_polylines(
     store: Any,
     polylines: Sequence[ArrayLike] | ArrayLike,
@@ -89,6 +92,7 @@ def write_polylines(
     return write_source(in_system(source, crs, axes), store, dict(options))
 
 
+@documented(ARRAYS)
 def write_graph(
     store: Any,
     positions: ArrayLike,
@@ -124,6 +128,7 @@ def write_graph(
     return write_source(in_system(source, crs, axes), store, dict(options))
 
 
+@documented(ARRAYS)
 def write_skeleton(
     store: Any,
     positions: ArrayLike,
@@ -160,6 +165,7 @@ def write_skeleton(
     return write_source(in_system(source, crs, axes), store, dict(options))
 
 
+@documented(ARRAYS)
 def write_mesh(
     store: Any,
     positions: ArrayLike,
