@@ -94,7 +94,7 @@ class ExplainedCommand(click.Command):
         titles |= _MOVED.get(str(self.name), {})
         sections: dict[str, list[tuple[str, str]]] = {title: [] for title in (*SECTIONS, OTHER)}
         for parameter in self.get_params(ctx):
-            if row := parameter.get_help_record(ctx):
+            if isinstance(parameter, click.Option) and (row := parameter.get_help_record(ctx)):
                 sections[titles.get(max(parameter.opts, key=len), OTHER)].append(row)
         for title, rows in sections.items():
             if rows:
