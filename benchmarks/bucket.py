@@ -43,6 +43,7 @@ class Bucket:
 
     def __init__(self) -> None:
         self.delay = 0.0
+        self.bytes_sent = 0
         self.objects: dict[str, bytes] = {}
         self.log: list[tuple[float, str, str]] = []
         self.environment: dict[str, str] = {}
@@ -75,6 +76,7 @@ class Bucket:
                 head = [f"HTTP/1.1 {answer.status} -", *map(": ".join, fields.items()), "", ""]
                 writer.write("\r\n".join(head).encode())
                 if method != "HEAD":
+                    self.bytes_sent += len(answer.body)
                     await _send(writer, memoryview(answer.body))
         writer.close()
 

@@ -7,6 +7,7 @@ import numpy as np
 
 import zvnumba as zn
 from benchmarks.programs import timed, timed_read
+from zvnumba.api.handle import open_reader
 
 
 def read_points(store: Path, query: dict[str, Any]) -> dict[str, Any]:
@@ -28,6 +29,15 @@ def read_box(store: Path, query: dict[str, Any]) -> dict[str, Any]:
         return found.positions, found.attributes
 
     return timed_read(read)
+
+
+def iterate(store: Path) -> dict[str, int]:
+    """Go through level 0 with all its attributes, and say how large its heaviest chunk is."""
+    opened = zn.open_store(store)
+    points = sum(map(len, opened.iter_chunks()))
+    level = open_reader(opened).level(0)
+    row = level.schema.ndim * level.dtype.itemsize + sum(c.row_bytes for c in level.schema.columns)
+    return {"points": points, "heaviest_bytes": row * int(level.counts(level.chunks).max())}
 
 
 def write_mesh(store: Path, source: Path) -> dict[str, float]:

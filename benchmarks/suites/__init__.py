@@ -47,6 +47,7 @@ SUITES = {
     "tables": Suite(scans.tables, _scan(20e6), _tables),
     "transcripts": Suite(scans.transcripts, lambda data: data.transcripts(10e6)),
     "reads": Suite(stores.reads, _scan(10e6)),
+    "box-bytes": Suite(stores.box_bytes, _scan(50e6)),
     "validate": Suite(stores.validate, _scan(10e6)),
     "coarsen": Suite(stores.coarsen, _scan(10e6)),
     "latency": Suite(hosts.latency, _scan(20e6)),

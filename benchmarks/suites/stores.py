@@ -1,11 +1,15 @@
 """Reading, validating and coarsening a store, against zarr-vectors."""
 
 import shutil
+from statistics import median
 
 from benchmarks.bench import Bench, Contender
 from benchmarks.data import Input
 from benchmarks.grid import REFERENCE_LINKS, grid_of
 from benchmarks.measure import measure, program, zvnumba
+
+_BOX_SIDE = 30
+_BOXES = 100
 
 
 def reads(bench: Bench, scan: Input) -> None:
@@ -48,6 +52,19 @@ def _box(low: list[float], high: list[float]) -> list[list[float]]:
         [a + share * (b - a) for a, b in zip(low[:2], high[:2], strict=True)] + [height]
         for share, height in ((0.41234567, low[2] - 1), (0.51234567, high[2] + 1))
     ]
+
+
+def box_bytes(bench: Bench, scan: Input) -> None:
+    """what the positions in a box of 30 m cost to fetch, from 50 M points in a bucket"""
+    store = bench.keep("ours", scan, "--levels", 0)
+    report = measure(program("remote.boxes", store, _BOX_SIDE, _BOXES)).report
+    bench.confirm("the bucket gives the points that the folder does", report["same"])
+    bench.figure("opening the store and a first box", report["first_bytes"] / 1e6, "MB")
+    for name, pick in (("median", median), ("most", max)):
+        label = f"{name} of {_BOXES} boxes"
+        bench.figure(f"{label}: points", pick(report["points"]), "")
+        bench.figure(f"{label}: requests", pick(report["requests"]), "")
+        bench.figure(f"{label}: fetched", pick(report["bytes"]) / 1e6, "MB", most=1)
 
 
 def validate(bench: Bench, scan: Input) -> None:

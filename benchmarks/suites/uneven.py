@@ -8,7 +8,7 @@ from benchmarks.measure import Failed, files_in, measure, program, zvnumba
 from benchmarks.suites.large import DISK_PER_POINT
 from benchmarks.suites.scans import potree_converter
 
-PARTS = ("speed", "files", "checksums", "levels", "dry-run", "box", "memory")
+PARTS = ("speed", "files", "checksums", "levels", "dry-run", "box", "reading", "memory")
 """All but `memory` share one build with default options."""
 
 _BUDGETS_GIB = (1, 2)
@@ -46,6 +46,8 @@ def _with_defaults(bench: Bench, data: Data, name: str, scan: Input) -> None:
         _dry_run(bench, ours, scan)
     if "box" in parts:
         _box(bench, data, name, scan)
+    if "reading" in parts:
+        _reading(bench, name, scan)
     if "checksums" in parts:
         _checksums(bench, data, name, scan)
 
@@ -96,6 +98,22 @@ def _box(bench: Bench, data: Data, name: str, scan: Input) -> None:
     bench.figure(f"{label}, loading kernels", 1e3 * found["first_call"], "ms")
     bench.figure(label, 1e3 * found["second_call"], "ms", most=100)
     bench.confirm(f"{name}: laspy finds as many in it", found["points"] == fullest["points"])
+
+
+def _reading(bench: Bench, name: str, scan: Input) -> None:
+    """Show that going through a store takes less memory than its heaviest chunk would."""
+    store, file = bench.output, bench.folder / "exported.las"
+    runs = {
+        "iterate": measure(program("ours.iterate", store)),
+        "validate": measure(zvnumba("validate", store, "--level", 5, "--memory", "1GiB")),
+        "export": measure(zvnumba("export", store, "-o", file)),
+    }
+    file.unlink()
+    found = runs["iterate"].report
+    bench.confirm(f"{name}: iterating gives every point", found["points"] == scan.points)
+    bench.figure(f"{name}: heaviest chunk, decoded", found["heaviest_bytes"] / GIB, "GiB")
+    for job, run in runs.items():
+        bench.figure(f"{name}: peak memory to {job}", run.peak_bytes / GIB, "GiB", most=1)
 
 
 def _checksums(bench: Bench, data: Data, name: str, scan: Input) -> None:
