@@ -40,21 +40,37 @@ def _shared_depth(first: int, second: int) -> int:
 
 
 @kernel
-def octree_depths(codes: np.ndarray, group: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return two uint8 depths for each of the ascending Morton `codes`.
+def leading_depths(codes: np.ndarray) -> np.ndarray:
+    """Return, as uint8, the least depth at which each of the ascending `codes` leads its octant.
 
-    The first is the least depth at which the code is the first of its octant, or `DEPTH + 1` for
-    a repeat: so the codes up to depth d are one for each occupied octant of that depth.
-    The second is the depth of the smallest octant around it that holds `group` codes, or 0.
+    So the codes up to depth d are one for each occupied octant of that depth. A code that repeats
+    the one before gets `DEPTH + 1`.
     """
-    leading, crowded = np.zeros(len(codes), np.uint8), np.zeros(len(codes), np.uint8)
+    depths = np.zeros(len(codes), np.uint8)
     for row in range(1, len(codes)):
-        leading[row] = _shared_depth(codes[row - 1], codes[row]) + 1
-    for first in range(len(codes) - group + 1):
-        depth = _shared_depth(codes[first], codes[first + group - 1])
-        for row in range(first, first + group):
-            crowded[row] = max(crowded[row], depth)
-    return leading, crowded
+        depths[row] = _shared_depth(codes[row - 1], codes[row]) + 1
+    return depths
+
+
+@kernel
+def point_gaps(leading: np.ndarray, group: int) -> np.ndarray:
+    """Estimate the distance between neighbours at each point, in sides of the whole octree.
+
+    It is the side of the smallest octant around the point that holds `group` points (or else of
+    the whole octree) over the root of their number, as if they lay on a surface.
+    """
+    gaps = np.full(len(leading), 1 / np.sqrt(max(len(leading), 1)), np.float32)
+    for depth in range(1, DEPTH + 1):
+        first, found = 0, False
+        for stop in range(1, len(leading) + 1):
+            if stop == len(leading) or leading[stop] <= depth:
+                if stop - first >= group:
+                    gaps[first:stop] = 0.5**depth / np.sqrt(stop - first)
+                    found = True
+                first = stop
+        if not found:
+            break
+    return gaps
 
 
 @kernel

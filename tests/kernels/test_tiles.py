@@ -1,9 +1,9 @@
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
-from zvkernels.tiles import DEPTH, first_box, morton_codes, octree_depths
+from zvkernels.tiles import DEPTH, first_box, leading_depths, morton_codes, point_gaps
 
 SEEDS = st.integers(0, 2**32)
 
@@ -20,17 +20,17 @@ def test_morton_codes_interleave_bits(seed, count, shift):
 
 
 @given(seed=SEEDS, count=st.integers(0, 200), bits=st.integers(1, 63), group=st.integers(2, 9))
-def test_octree_depths_match_counting_octants(seed, count, bits, group):
+def test_depths_and_gaps_match_counting_octants(seed, count, bits, group):
     codes = np.sort(np.random.default_rng(seed).integers(0, 2**bits - 1, count, endpoint=True))
-    leading, crowded = np.full(count, DEPTH + 1), np.zeros(count, int)
+    leading, gaps = np.full(count, DEPTH + 1), np.zeros(count)
     for depth in range(DEPTH + 1):
         octants = codes >> 3 * (DEPTH - depth)
         _, firsts, sizes = np.unique(octants, return_index=True, return_counts=True)
         leading[firsts] = np.minimum(leading[firsts], depth)
-        crowded[np.repeat(sizes, sizes) >= group] = depth
-    found = octree_depths(codes, group)
-    assert_array_equal(found[0], leading)
-    assert_array_equal(found[1], crowded)
+        sizes = np.repeat(sizes, sizes)
+        gaps = np.where((sizes >= group) | (depth == 0), 2.0**-depth / np.sqrt(sizes), gaps)
+    assert_array_equal(leading_depths(codes), leading)
+    assert_allclose(point_gaps(leading_depths(codes), group), gaps, rtol=1e-6)
 
 
 @given(seed=SEEDS, count=st.integers(0, 100), boxes=st.integers(0, 6), ndim=st.integers(2, 4))

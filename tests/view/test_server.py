@@ -5,10 +5,13 @@ import signal
 import socket
 import subprocess
 import sys
+from pathlib import Path
 from urllib.parse import urlsplit
+from zipfile import ZipFile
 
 import numpy as np
 import pytest
+from hatchling.builders.wheel import WheelBuilder
 
 import zvnumba as zn
 from tests.support.viewing import ask, finest, request
@@ -140,3 +143,11 @@ def test_the_page_may_load_nothing_from_elsewhere(viewer):
     sources = {source for rule in policy.split(";") for source in rule.split()[1:]}
     assert policy.startswith("default-src 'none'")
     assert sources == {"'none'", "'self'", "data:"}
+
+
+def test_the_page_ships_in_the_wheel(tmp_path):
+    project = Path(__file__).parents[2]
+    (wheel,) = WheelBuilder(str(project)).build(directory=str(tmp_path), versions=["standard"])
+    page = {f"zvnumba/view/page/{file.name}" for file in (project / "zvnumba/view/page").iterdir()}
+    with ZipFile(wheel) as archive:
+        assert "zvnumba/view/page/index.html" in page <= set(archive.namelist())

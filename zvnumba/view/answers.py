@@ -3,25 +3,28 @@
 import json
 import struct
 from dataclasses import asdict
-from functools import cached_property, lru_cache
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from zvnumba.format.ragged import as_bytes
-from zvnumba.format.schema import Column
+from zvnumba.format.schema import PATH_GEOMETRIES, Column
 from zvnumba.preview import camera, colors
 from zvnumba.preview.page import UNIT_SYMBOLS
 from zvnumba.preview.palette import BACKGROUND
 from zvnumba.preview.scene import Scene
 from zvnumba.query.summary import crs_name
 from zvnumba.store.read.reader import StoreReader
+from zvnumba.view.cache import remembering
 from zvnumba.view.colors import fit_scheme
+from zvnumba.view.outline import outline
 from zvnumba.view.tile import Tile, as_batch, as_scene, take
 from zvnumba.view.tree import Address, Tree
 
-_SCHEMES_KEPT = 64
-_FEWEST_TO_FRAME = 100
+_SCHEME_BYTES = 1 << 20
+_NAMELESS = ("unnamed", "unknown")  # What PROJ calls a coordinate system without a name.
+_MOST_IN_OVERVIEW = 5_000_000
 
 
 def pack(header: dict[str, Any], **arrays: np.ndarray) -> bytes:
@@ -42,24 +45,26 @@ class Answers:
 
     def __init__(self, store: StoreReader) -> None:
         self._tree = Tree(store)
-        self._scheme = lru_cache(_SCHEMES_KEPT)(lambda color: fit_scheme(self._tree, color))
+        self._scheme = remembering(partial(fit_scheme, self._tree), _SCHEME_BYTES)
 
     @cached_property
     def store(self) -> bytes:
         """What the page needs before its first tile."""
         tree = self._tree
         root, schema, slider = tree.store.root, tree.base.schema, tree.slider
+        crs = crs_name(root.crs)
         described = {
             "name": tree.store.backend.url.rstrip("/").rpartition("/")[2],
             "geometry": root.geometry,
             "vertices": tree.base.meta.vertex_count,
-            "crs": crs_name(root.crs),
+            "crs": None if crs in _NAMELESS else crs,
             "axes": [axis.name for axis in schema.axes],
             "drawnAxes": tree.space.axes,
             "unit": UNIT_SYMBOLS.get(tree.space.unit, tree.space.unit),
             "inDegrees": bool((tree.space.scale[tree.space.axes] != 1).any()),
             "bounds": self._corners(tree.bounds),
-            "frame": self._corners(self._frame()),
+            "outline": outline(tree).tolist(),
+            "warning": self._warning(),
             "slider": slider and asdict(slider),
             "colors": colors.choices(schema),
             "views": camera.AZIMUTH_ELEVATION,
@@ -67,19 +72,17 @@ class Answers:
         }
         return pack(described)
 
-    def _frame(self) -> np.ndarray:
-        """Return the corners of the data without its strays, judged by the coarsest level."""
+    def _warning(self) -> str | None:
         tree = self._tree
-        levels = [tree.store.level(index) for index in tree.store.level_indices or [0]]
-        level = min(levels, key=lambda each: each.meta.vertex_count or np.inf)
-        positions = tree.sample(level.meta.index, ()).positions.astype(np.float64)
-        positions = positions[np.isfinite(positions).all(axis=1)]
-        if len(positions) < max(level.meta.vertex_count / 2, _FEWEST_TO_FRAME):
-            return tree.bounds
-        low, high = camera.without_strays(positions, tree.space.scale)
-        near = positions[((positions >= low) & (positions <= high)).all(axis=1)]
-        reach = np.multiply(level.meta.bin_shape, 0.5 if level.meta.index else 0)
-        return np.clip([near.min(axis=0) - reach, near.max(axis=0) + reach], *tree.bounds)
+        if not tree.base.meta.vertex_count:
+            return "This store has no vertices."
+        fewest = tree.coarsest.meta.vertex_count
+        if fewest > _MOST_IN_OVERVIEW and tree.store.root.geometry not in PATH_GEOMETRIES:
+            return (
+                f"The coarsest level has {fewest:,} vertices, so an overview loads slowly. "
+                "zvnumba coarsen builds a pyramid."
+            )
+        return None
 
     def _corners(self, corners: np.ndarray) -> list[list[float]]:
         return list(self._tree.space.display(corners).T.tolist())

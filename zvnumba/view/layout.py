@@ -10,13 +10,15 @@ from math import frexp
 
 import numpy as np
 
-from zvkernels.tiles import DEPTH, morton_codes, octree_depths
+from zvkernels.tiles import DEPTH, leading_depths, morton_codes, point_gaps
 from zvnumba.view.space import Space
 from zvnumba.view.tile import Content, as_batch, as_scene, take
 
 _BITS = 30
 _GROUP = 8
 """A point is drawn as large as the gaps among this many points around it."""
+_WIDEST_GAP = 1.25
+"""In median gaps. A point on its own, such as one of a wire, must not become a ball."""
 _FEWEST = 256
 """Fewer points than this are not worth a request of their own."""
 
@@ -30,7 +32,7 @@ class Layout:
     step: float
     cells: np.ndarray
     gaps: np.ndarray
-    """For each point, as uint8, the power of two of steps that lies between it and the next."""
+    """For each point, the distance to its neighbours as uint8: `2 ** (gap / 8)` steps."""
     prefixes: list[tuple[float, int]]
     """From coarse to fine, a spacing and how many of the first vertices reach it."""
 
@@ -59,14 +61,12 @@ def lay_out(content: Content, space: Space) -> Layout:
 
     codes = morton_codes(cells, _BITS - DEPTH)
     by_code = np.argsort(codes)
-    leading, crowded = octree_depths(codes[by_code], _GROUP)
+    leading = leading_depths(codes[by_code])
     # Within one depth the order is random, so that a part of it is spread evenly too.
     shuffled = np.random.default_rng(0).permutation(count)
     by_depth = shuffled[np.argsort(leading[shuffled], kind="stable")]
     order = by_code[by_depth]
-    # A point on its own, such as one of a wire, is not drawn much larger than the usual one.
-    usual = int(np.searchsorted(np.cumsum(np.bincount(crowded)), count / 2))
-    gaps = (_BITS - 2 - np.maximum(crowded, max(usual - 1, 0))[by_depth]).astype(np.uint8)
+    gaps = _gaps(leading)[by_depth]
 
     prefixes = []
     for depth, reached in enumerate(np.cumsum(np.bincount(leading)).tolist()):
@@ -79,3 +79,9 @@ def lay_out(content: Content, space: Space) -> Layout:
     scene = as_scene(take(as_batch(content.scene), order))
     content = replace(content, scene=scene, origins=content.origins.take(order, axis=0))
     return Layout(content, origin, step, cells.take(order, axis=0), gaps, prefixes)
+
+
+def _gaps(leading: np.ndarray) -> np.ndarray:
+    gaps = point_gaps(leading, _GROUP)
+    gaps = np.minimum(gaps, _WIDEST_GAP * np.median(gaps[:: len(gaps) // 1000 + 1]))
+    return np.asarray(np.rint(8 * (np.log2(gaps) + _BITS)).clip(0, 255), np.uint8)

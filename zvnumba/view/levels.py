@@ -6,7 +6,7 @@ with links, a tile also has the far ends of those that leave it.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from math import ceil
 
 import numpy as np
@@ -22,6 +22,7 @@ from zvnumba.query.selection import Selection
 from zvnumba.store.read.reader import LevelReader, StoreReader
 from zvnumba.store.read.rows import CellRows
 from zvnumba.view import chunks
+from zvnumba.view.cache import remembering
 from zvnumba.view.divide import divide
 from zvnumba.view.links import LinkReader, has_links
 from zvnumba.view.space import Space
@@ -31,7 +32,7 @@ POINTS_PER_TILE = 65_536
 LINKED_VERTICES_PER_TILE = 131_072
 _CHUNKS_PER_TILE = 32  # Each is opened on its own, however light it is.
 _WIDEST_TILE = 64  # In chunks. A stray far away gets a tile of its own.
-_MAPS_KEPT = 32
+_MAP_BYTES = 192 << 20
 _MOST_CANDIDATES = 1 << 20  # Rows that are held against a box at once.
 
 
@@ -46,12 +47,12 @@ class LevelTiling:
         self._most = LINKED_VERTICES_PER_TILE if self._linked else POINTS_PER_TILE
         self._levels = levels[:1]
         for level in levels[1:]:
-            if self._levels[-1].meta.vertex_count <= self._most:
+            if self._levels[-1].meta.vertex_count <= POINTS_PER_TILE:
                 break
             # The coarse levels of other writers may be empty, or have lost their links.
             if level.meta.vertex_count and (has_links(level) or not self._linked):
                 self._levels.append(level)
-        self._map = lru_cache(_MAPS_KEPT)(chunks.map_chunk)
+        self._map = remembering(chunks.map_chunk, _MAP_BYTES)
         self._link_reader = cache(LinkReader)
         self._owners = cache(lambda level: make_query(Selection(level), attributes=()))
 

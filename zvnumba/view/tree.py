@@ -5,7 +5,7 @@ kept between requests is bounded, and anything dropped is cut again with the sam
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -16,16 +16,17 @@ from zvnumba.format.schema import PATH_GEOMETRIES
 from zvnumba.model import Batch
 from zvnumba.preview.scene import Scene, spread
 from zvnumba.query.boxes import Box
-from zvnumba.store.read.reader import StoreReader
+from zvnumba.store.read.reader import LevelReader, StoreReader
 from zvnumba.view import chunks
+from zvnumba.view.cache import remembering
 from zvnumba.view.layout import Layout, lay_out
 from zvnumba.view.levels import LevelTiling
 from zvnumba.view.paths import PathTiling
 from zvnumba.view.space import Slider, Space
 from zvnumba.view.tile import Tile, Tiling, as_scene, concatenate
 
-_LAYOUTS_KEPT = 12
-_FAMILIES_KEPT = 256
+_LAYOUT_BYTES = 96 << 20
+_CHILDREN_BYTES = 96 << 20
 _SAMPLED_CHUNKS = 8
 _SAMPLED_PLACES = 2  # In each sampled chunk; every place costs a compressed block.
 _SAMPLED_ROWS = 8192
@@ -58,14 +59,20 @@ class Tree:
         self.store, self.base = store, store.level(0)
         self.bounds = np.array(store.root.bounds, np.float64)
         self.space = Space.of(self.base.schema, self.bounds)
-        self.children = lru_cache(_FAMILIES_KEPT)(self._children)
-        self.layout = lru_cache(_LAYOUTS_KEPT)(self._layout)
+        self.children = remembering(self._children, _CHILDREN_BYTES)
+        self.layout = remembering(self._layout, _LAYOUT_BYTES)
 
     @cached_property
     def tiling(self) -> Tiling:
         if self.store.root.geometry in PATH_GEOMETRIES and self.base.schema.has_objects:
             return PathTiling(self.base, self.space)
         return LevelTiling(self.store, self.space)
+
+    @cached_property
+    def coarsest(self) -> LevelReader:
+        """The level with the fewest vertices. Other writers' coarse levels may be empty."""
+        levels = [self.base, *map(self.store.level, self.store.level_indices)]
+        return min(levels, key=lambda level: level.meta.vertex_count or np.inf)
 
     @cached_property
     def slider(self) -> Slider | None:

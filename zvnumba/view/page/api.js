@@ -15,7 +15,8 @@
  * @property {string} unit
  * @property {boolean} inDegrees Whether lengths are only near, since degrees were made metres.
  * @property {Bounds} bounds
- * @property {Bounds} frame The bounds without strays.
+ * @property {Vector[]} outline Points around the data, without its strays.
+ * @property {string | null} warning
  * @property {Slider | null} slider
  * @property {string[]} colors
  * @property {Record<string, [number, number]>} views Azimuth and elevation by name.
@@ -40,7 +41,7 @@
  * @property {Vector} origin Vertex i is at `origin + cells[i] * step`.
  * @property {number} step
  * @property {Int32Array} cells
- * @property {Uint8Array} shades Red, green, blue, and the gap to the next point as log2 of steps.
+ * @property {Uint8Array} shades Red, green, blue, and the gap to the next point as 8 * log2 of steps.
  * @property {Uint16Array} places Each vertex's place in `classes`, if there are any.
  * @property {Uint32Array} links
  * @property {number} corners 1 for points, 2 for segments, 3 for triangles.
@@ -65,7 +66,12 @@
 /** @typedef {{level: number, place: Vector, rows: [string, string][]}} Vertex */
 /** @typedef {{store: Store, legend: Legend, tile: Content, children: Children, vertex: Vertex}} Answers */
 
-const ARRAY_TYPES = { int32: Int32Array, uint8: Uint8Array, uint16: Uint16Array, uint32: Uint32Array };
+const ARRAY_TYPES = {
+  int32: Int32Array,
+  uint8: Uint8Array,
+  uint16: Uint16Array,
+  uint32: Uint32Array,
+};
 
 /** @param {number} bytes */
 const padded = (bytes) => 4 * Math.ceil(bytes / 4);

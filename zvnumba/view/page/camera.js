@@ -1,6 +1,6 @@
 // Where the viewer stands and looks. All of it is float64, and a camera never changes.
 
-import { add, clamp, cornersOf, cross, distance, dot, nearestIn, subtract, times } from "./vector.js";
+import { add, clamp, cross, distance, dot, nearestIn, subtract, times } from "./vector.js";
 
 /** @typedef {import("./vector.js").Vector} Vector */
 /** @typedef {import("./api.js").Bounds} Bounds */
@@ -21,6 +21,8 @@ export const EYE = 1.374;
 export const NEAR = 0.004;
 /** A tile just off the screen counts as on it, since its points have a size. */
 const MARGIN = 1.06;
+/** The share of the screen that a view of everything fills. */
+const FILLED = 0.88;
 const RADIANS = Math.PI / 180;
 
 export class Camera {
@@ -131,19 +133,24 @@ export class Camera {
   }
 
   /**
-   * Returns the camera that shows all of a box from the same direction.
-   * @param {Bounds} bounds
+   * Returns the camera that just shows all the points, from the same direction.
+   * @param {Vector[]} points
+   * @param {number} covered The pixels at the left of the screen that are to stay free.
    */
-  framing(bounds) {
-    const centred = this.with({ target: times(add(...bounds), 0.5), span: 1 });
-    let span = 0;
-    for (const corner of cornersOf(bounds)) {
-      const [x, y, z] = centred.toView(corner);
-      const across = 2 * Math.max((Math.abs(x) * this.height) / this.width, Math.abs(y));
-      // Data seldom reaches the corners of its box, so in perspective they may be cut a little.
-      span = Math.max(span, this.pose.perspective ? 0.85 * across + z / EYE : 1.08 * across);
-    }
-    return centred.with({ span: span || distance(...bounds) || 1 });
+  framing(points, covered) {
+    const mean = times(points.reduce(add), 1 / points.length);
+    const centred = this.with({ target: mean, span: 1 });
+    const views = points.map((point) => centred.toView(point));
+    const slope = this.pose.perspective ? 1 / EYE : 0;
+    const halfWidth = (FILLED * this.width) / this.height / 2;
+    // How far the screen reaches from its middle to either side, in spans.
+    const across = fitAxis(views, 0, halfWidth - covered / this.height, halfWidth, slope);
+    const upward = fitAxis(views, 1, FILLED / 2, FILLED / 2, slope);
+    const span = Math.max(across.span, upward.span) || 1;
+    return centred.with({
+      target: centred.fromView([across.middle(span), upward.middle(span), 0]),
+      span,
+    });
   }
 
   /**
@@ -153,7 +160,10 @@ export class Camera {
   focusedOn(point) {
     const z = this.toView(point)[2];
     if (this.#widening(z) <= 0) return this;
-    return this.with({ target: this.fromView([0, 0, z]), span: this.pose.span * this.#widening(z) });
+    return this.with({
+      target: this.fromView([0, 0, z]),
+      span: this.pose.span * this.#widening(z),
+    });
   }
 
   /**
@@ -161,7 +171,15 @@ export class Camera {
    * @param {number} dy
    */
   panned(dx, dy) {
-    return this.with({ target: this.fromView([-dx / this.height, dy / this.height, 0]) });
+    return this.walked([-dx / this.height, dy / this.height, 0]);
+  }
+
+  /**
+   * Returns the view after a step of so many spans to the right, up and towards the eye.
+   * @param {Vector} step
+   */
+  walked(step) {
+    return this.with({ target: this.fromView(step) });
   }
 
   /**
@@ -188,4 +206,23 @@ export class Camera {
     const drift = subtract(pivot, turned.fromView(this.toView(pivot)));
     return turned.with({ target: add(this.pose.target, drift) });
   }
+}
+
+/**
+ * Returns the least span at which points fit on one axis of the screen, and for a span, the view
+ * coordinate of the target that leaves as much room on both sides of them.
+ * @param {Vector[]} views
+ * @param {number} axis
+ * @param {number} below How many spans the screen reaches from the target towards lower values.
+ * @param {number} above
+ * @param {number} slope How fast the view narrows towards the eye.
+ */
+function fitAxis(views, axis, below, above, slope) {
+  const high = Math.max(...views.map((view) => view[axis] + above * slope * view[2]));
+  const low = Math.min(...views.map((view) => view[axis] - below * slope * view[2]));
+  return {
+    span: (high - low) / (below + above),
+    /** @param {number} span */
+    middle: (span) => (high + low + (below - above) * span) / 2,
+  };
 }

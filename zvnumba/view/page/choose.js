@@ -3,7 +3,7 @@
 // Each child of a tile replaces its own part of that tile, and only once it has come. So every
 // place is drawn once, from the finest tile at hand: there are no holes, and nothing is doubled.
 
-import { distance } from "./vector.js";
+import { distance, nearestIn } from "./vector.js";
 
 /** @typedef {import("./tree.js").Tile} Tile */
 /** @typedef {import("./camera.js").Camera} Camera */
@@ -43,14 +43,18 @@ export class Choice {
   cost = 0;
   /** Whether some place has nothing to show yet. */
   hasHoles = false;
+  /** Whether tiles were left out because of `limit`. */
+  isCut = false;
 
   /**
    * @param {Tile} root
    * @param {Camera} camera
    * @param {string} color
    * @param {number} pixels
+   * @param {number} limit No further tile is begun once the cost has reached this.
    */
-  constructor(root, camera, color, pixels) {
+  constructor(root, camera, color, pixels, limit = Infinity) {
+    this.limit = limit;
     this.camera = camera;
     this.color = color;
     this.pixels = pixels;
@@ -95,16 +99,24 @@ export class Choice {
       this.#want(group, null, 100);
       return;
     }
-    for (const child of group.children) {
+    const { target } = this.camera.pose;
+    /** @param {Tile} tile */
+    const away = (tile) => distance(target, nearestIn(target, tile.bounds));
+    const children = [...group.children];
+    if (this.limit < Infinity) children.sort((a, b) => away(a) - away(b));
+    for (const child of children) {
       const spacing = this.#spacingFor(child);
       if (spacing === Infinity) continue;
-      if (child.level === null) {
+      if (this.cost >= this.limit) {
+        this.isCut = true;
+      } else if (child.level === null) {
         this.#visitGroup(child);
       } else if (child.loaded) {
         this.#visit(child, child.loaded.content);
       } else {
         this.hasHoles ||= !child.failed;
-        this.cost += Math.min(child.count, (distance(...child.bounds) / spacing) ** 2 / 2);
+        const onSurface = (distance(...child.bounds) / spacing) ** 2 / 2;
+        this.cost += Math.min(child.count, onSurface);
         this.#want(child, spacing, 100);
       }
     }
@@ -186,14 +198,16 @@ function prefixFor({ prefixes, corners }, spacing) {
     return { count, spacing: finest };
   }
   const [fine, most] = prefixes[index];
-  if (index === 0) return { count: Math.min(Math.ceil((2 * most * fine) / spacing), most), spacing };
+  if (index === 0)
+    return { count: Math.min(Math.ceil((2 * most * fine) / spacing), most), spacing };
   const [coarse, fewest] = prefixes[index - 1];
   const along = Math.log(coarse / spacing) / Math.log(coarse / fine);
   return { count: Math.min(Math.round(fewest * (most / fewest) ** along), most), spacing };
 }
 
 /**
- * Returns the finest choice that keeps to the budget, or else the coarsest.
+ * Returns the finest choice that keeps to the budget. If even the coarsest does not, as with a large
+ * mesh that has no pyramid, returns the part of it that is nearest to the target.
  * @param {Tile} root
  * @param {Camera} camera
  * @param {string} color
@@ -208,5 +222,5 @@ export function choose(root, camera, color, budget) {
     if (new Choice(root, camera, color, RUNG ** rung).cost <= budget) enough = rung;
     else tooFine = rung;
   }
-  return new Choice(root, camera, color, RUNG ** enough);
+  return new Choice(root, camera, color, RUNG ** enough, enough === RUNGS ? budget : Infinity);
 }

@@ -1,6 +1,6 @@
 // Turns the mouse, fingers and keys into moves of the camera, and into clicks.
 
-import { distance } from "./vector.js";
+import { distance, times } from "./vector.js";
 
 /** @typedef {import("./camera.js").Camera} Camera */
 /** @typedef {import("./vector.js").Vector} Vector */
@@ -28,6 +28,16 @@ const KEY_PIXELS = 40;
 const ARROWS = { ArrowLeft: [1, 0], ArrowRight: [-1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };
 /** @type {Record<string, number>} */
 const ZOOM_KEYS = { "+": 0.8, "=": 0.8, "-": 1.25 };
+/** @type {Record<string, Vector>} By the key's place, so that any layout has them together. */
+const WALK_KEYS = {
+  KeyW: [0, 0, -1],
+  KeyS: [0, 0, 1],
+  KeyA: [-1, 0, 0],
+  KeyD: [1, 0, 0],
+  KeyE: [0, 1, 0],
+  KeyQ: [0, -1, 0],
+};
+const SPANS_PER_STEP = 0.04;
 
 export class Controls {
   /** @type {Map<number, {x: number, y: number}>} The pointers that are down. */
@@ -54,7 +64,8 @@ export class Controls {
     canvas.addEventListener("pointerup", (event) => {
       const wasDown = this.#pointers.delete(event.pointerId);
       this.#pivot = null;
-      if (wasDown && event.button === 0 && this.#travelled < CLICK_PIXELS) host.click(event.x, event.y);
+      if (wasDown && event.button === 0 && this.#travelled < CLICK_PIXELS)
+        host.click(event.x, event.y);
     });
     canvas.addEventListener("wheel", (event) => this.#onWheel(event), { passive: false });
     canvas.addEventListener("dblclick", (event) => {
@@ -70,12 +81,13 @@ export class Controls {
    * Returns what is under the pointer, and brings the camera's target to the same depth.
    * @param {number} x
    * @param {number} y
+   * @param {Vector} [fallback] For where nothing is drawn; else the pixel at the target's depth.
    */
-  #pivotAt(x, y) {
+  #pivotAt(x, y, fallback) {
     if (!this.#pivot) {
       const hit = this.host.pointAt(x, y, PIVOT_PIXELS);
       if (hit) this.host.move(this.host.camera().focusedOn(hit));
-      this.#pivot = this.host.camera().unproject(x, y, 0);
+      this.#pivot = !hit && fallback ? fallback : this.host.camera().unproject(x, y, 0);
     }
     return this.#pivot;
   }
@@ -87,7 +99,8 @@ export class Controls {
   #zoom(factor, pivot) {
     const camera = this.host.camera();
     const span = (factor * camera.pose.span) / (distance(...this.host.store.bounds) || 1);
-    if (factor < 1 ? span > SPANS[0] : span < SPANS[1]) this.host.move(camera.zoomed(factor, pivot));
+    if (factor < 1 ? span > SPANS[0] : span < SPANS[1])
+      this.host.move(camera.zoomed(factor, pivot));
   }
 
   /**
@@ -116,7 +129,7 @@ export class Controls {
     const other = [...this.#pointers].find(([id]) => id !== event.pointerId)?.[1];
     if (!other) {
       const pans = event.buttons !== 1 || event.shiftKey || event.ctrlKey || event.metaKey;
-      this.#drag(dx, dy, pans, this.#pivotAt(last.x, last.y));
+      this.#drag(dx, dy, pans, this.#pivotAt(last.x, last.y, this.host.camera().pose.target));
       return;
     }
     const pivot = this.#pivotAt((last.x + other.x) / 2, (last.y + other.y) / 2);
@@ -143,6 +156,8 @@ export class Controls {
     } else if (event.key in ARROWS) {
       const [dx, dy] = ARROWS[event.key];
       this.#drag(dx * KEY_PIXELS, dy * KEY_PIXELS, event.shiftKey, target);
+    } else if (event.code in WALK_KEYS) {
+      this.host.move(this.host.camera().walked(times(WALK_KEYS[event.code], SPANS_PER_STEP)));
     } else {
       return;
     }

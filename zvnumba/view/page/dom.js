@@ -17,8 +17,9 @@ export const element = (id) => typed(id, HTMLElement);
 /**
  * @template {keyof HTMLElementTagNameMap} Tag
  * @param {Tag} tag
- * @param {Partial<HTMLElementTagNameMap[Tag]>} properties
+ * @param {Partial<HTMLElement>} properties
  * @param {(Node | string)[]} children
+ * @returns {HTMLElementTagNameMap[Tag]}
  */
 export function make(tag, properties, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
@@ -29,4 +30,5 @@ export function make(tag, properties, ...children) {
 const COMPACT = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
 
 /** @param {number} count */
-export const compact = (count) => (count < 10_000 ? count.toLocaleString("en") : COMPACT.format(count));
+export const compact = (count) =>
+  count < 10_000 ? count.toLocaleString("en") : COMPACT.format(count);

@@ -1,5 +1,6 @@
 // The things that live on the graphics card: programs, a tile's buffers, and what is drawn into.
 
+import { vertexNormals } from "./normals.js";
 import { NOTHING } from "./shaders.js";
 
 /** @typedef {import("./api.js").Content} Content */
@@ -21,7 +22,10 @@ export class Program {
     gl.linkProgram(this.handle);
     if (!gl.getProgramParameter(this.handle, gl.LINK_STATUS)) {
       const shaders = gl.getAttachedShaders(this.handle) ?? [];
-      const logs = [gl.getProgramInfoLog(this.handle), ...shaders.map((s) => gl.getShaderInfoLog(s))];
+      const logs = [
+        gl.getProgramInfoLog(this.handle),
+        ...shaders.map((s) => gl.getShaderInfoLog(s)),
+      ];
       throw new Error(`The graphics driver refused a shader: ${logs.join(" ")}`);
     }
   }
@@ -71,7 +75,7 @@ export class TileBuffers {
     gl.enableVertexAttribArray(1);
     if (content.corners === 3) {
       this.#fill("normals", gl.ARRAY_BUFFER, vertexNormals(content));
-      gl.vertexAttribPointer(3, 3, gl.FLOAT, false, 0, 0);
+      gl.vertexAttribPointer(3, 4, gl.FLOAT, false, 0, 0);
       gl.enableVertexAttribArray(3);
     }
   }
@@ -116,27 +120,6 @@ export class TileBuffers {
     for (const { buffer } of this.#buffers.values()) this.gl.deleteBuffer(buffer);
     this.gl.deleteVertexArray(this.array);
   }
-}
-
-/**
- * Returns for each vertex the sum of the unit normals of its triangles.
- * @param {Content} content
- */
-function vertexNormals({ cells, links }) {
-  const normals = new Float32Array(cells.length);
-  for (let i = 0; i < links.length; i += 3) {
-    const [a, b, c] = [3 * links[i], 3 * links[i + 1], 3 * links[i + 2]];
-    const [ux, uy, uz] = [cells[b] - cells[a], cells[b + 1] - cells[a + 1], cells[b + 2] - cells[a + 2]];
-    const [vx, vy, vz] = [cells[c] - cells[a], cells[c + 1] - cells[a + 1], cells[c + 2] - cells[a + 2]];
-    const [x, y, z] = [uy * vz - uz * vy, uz * vx - ux * vz, ux * vy - uy * vx];
-    const length = Math.sqrt(x * x + y * y + z * z) || 1;
-    for (const corner of [a, b, c]) {
-      normals[corner] += x / length;
-      normals[corner + 1] += y / length;
-      normals[corner + 2] += z / length;
-    }
-  }
-  return normals;
 }
 
 /** The picture before it is shaded, in texture unit 0, and each pixel's depth, in unit 1. */

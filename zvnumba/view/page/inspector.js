@@ -137,7 +137,8 @@ export class Inspector {
 function place(id, attributes) {
   const shape = typed(id, SVGElement);
   shape.style.visibility = attributes ? "visible" : "hidden";
-  for (const [name, value] of Object.entries(attributes ?? {})) shape.setAttribute(name, `${value}`);
+  for (const [name, value] of Object.entries(attributes ?? {}))
+    shape.setAttribute(name, `${value}`);
 }
 
 /**
@@ -145,6 +146,8 @@ function place(id, attributes) {
  * @param {[string, string][]} rows
  */
 function fill(id, rows) {
-  const lines = rows.map(([name, value]) => make("tr", {}, make("th", {}, name), make("td", {}, value)));
+  const lines = rows.map(([name, value]) =>
+    make("tr", {}, make("th", {}, name), make("td", {}, value)),
+  );
   element(id).replaceChildren(...lines);
 }

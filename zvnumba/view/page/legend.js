@@ -39,7 +39,11 @@ export class Legend {
       const bar = make("div", { className: "ramp" });
       bar.style.background = `linear-gradient(to right, ${ramp.map(css).join(", ")})`;
       const ends = [ticks[ticks.length - 1], ticks[0]].map((text) => make("span", {}, text));
-      const middle = make("span", { className: "faint" }, [title, remark].filter(Boolean).join(", "));
+      const middle = make(
+        "span",
+        { className: "faint" },
+        [title, remark].filter(Boolean).join(", "),
+      );
       parts.push(bar, make("div", { className: "ticks" }, ends[0], middle, ends[1]));
     } else if (remark) {
       parts.push(make("div", { className: "faint" }, remark));
@@ -73,7 +77,9 @@ export class Legend {
 
   /** @param {Class} shown */
   #row({ value, name, color }) {
-    const box = make("input", { type: "checkbox", value });
+    const box = make("input", {});
+    box.type = "checkbox";
+    box.value = value;
     box.addEventListener("change", () => {
       const hidden = new Set(this.#hidden);
       if (box.checked) hidden.delete(value);

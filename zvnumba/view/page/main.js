@@ -7,7 +7,7 @@ import { Controls } from "./controls.js";
 import { typed } from "./dom.js";
 import { Inspector } from "./inspector.js";
 import { Legend } from "./legend.js";
-import { setUpPanel, showAutomaticColor, showPose, showSettings } from "./panel.js";
+import { coveredByPanel, setUpPanel, showAutomaticColor, showPose, showSettings } from "./panel.js";
 import { Renderer } from "./renderer.js";
 import { fromAddress, toAddress } from "./settings.js";
 import { showBusy, showError, showFailure, showScale, showStatus } from "./status.js";
@@ -48,7 +48,9 @@ class Page {
     };
     const { settings, pose } = fromAddress(location.hash, this.defaults, store);
     this.settings = settings;
-    this.camera = pose ? new Camera(pose, innerWidth, innerHeight) : firstCamera(store);
+    this.camera = new Camera({ ...firstPose(store), ...pose }, innerWidth, innerHeight);
+    /** Until the user moves the camera, it shows everything however it is turned. */
+    this.showsAll = !pose.target;
     this.root = Tile.root(settings.step, store.bounds);
     /** The tree on screen. After a step of the slider it stays until the new one is whole. */
     this.shownRoot = this.root;
@@ -65,9 +67,10 @@ class Page {
     const { store, renderer } = this;
     setUpPanel(store, {
       change: (changes) => this.change(changes),
-      turn: (changes) => this.move(this.camera.with(changes)),
-      frameAll: () => this.move(this.camera.framing(store.frame)),
+      turn: (changes) => this.#adjust(this.camera.with(changes)),
+      frameAll: () => this.#frameAll(this.camera),
     });
+    if (this.showsAll) this.camera = this.camera.framing(store.outline, coveredByPanel());
     new Controls(renderer.canvas, {
       store,
       camera: () => this.camera,
@@ -75,11 +78,13 @@ class Page {
       pointAt: (x, y, reach) => renderer.pointAt(x, y, reach),
       click: (x, y) => this.inspector.click(x, y, this.settings),
     });
-    addEventListener("resize", () => this.move(new Camera(this.camera.pose, innerWidth, innerHeight)));
+    addEventListener("resize", () =>
+      this.#adjust(new Camera(this.camera.pose, innerWidth, innerHeight)),
+    );
     addEventListener("hashchange", () => {
       const { settings, pose } = fromAddress(location.hash, this.defaults, store);
       this.change(settings);
-      if (pose) this.move(this.camera.with(pose));
+      if (pose.target) this.move(this.camera.with(pose));
     });
     showSettings(store, this.settings);
     showPose(this.camera.pose);
@@ -90,15 +95,29 @@ class Page {
   /** @param {Camera} camera */
   move(camera) {
     this.camera = camera;
+    this.showsAll = false;
     showPose(camera.pose);
     this.#onChanged();
+  }
+
+  /** @param {Camera} camera */
+  #frameAll(camera) {
+    this.move(camera.framing(this.store.outline, coveredByPanel()));
+    this.showsAll = true;
+  }
+
+  /** @param {Camera} camera Another direction or window for the same view. */
+  #adjust(camera) {
+    if (this.showsAll) this.#frameAll(camera);
+    else this.move(camera);
   }
 
   /** @param {Partial<Settings>} changes */
   change(changes) {
     const before = this.settings;
     this.settings = { ...before, ...changes };
-    if (this.settings.step !== before.step) this.root = Tile.root(this.settings.step, this.store.bounds);
+    if (this.settings.step !== before.step)
+      this.root = Tile.root(this.settings.step, this.store.bounds);
     if (this.settings.color !== before.color) {
       this.loader.forgetFailures();
       this.#loadLegend();
@@ -170,23 +189,28 @@ class Page {
     this.#drawnAt = performance.now();
     this.loader.evict(new Set([...used, ...wanted.used]), settings.budget);
 
-    const painted = draws.map(({ tile }) => tile.loaded).filter((each) => each?.color === settings.color);
-    this.legend.update(painted.map((each) => each?.content.classes ?? []), settings.hidden);
+    const painted = draws
+      .map(({ tile }) => tile.loaded)
+      .filter((each) => each?.color === settings.color);
+    this.legend.update(
+      painted.map((each) => each?.content.classes ?? []),
+      settings.hidden,
+    );
     this.inspector.mark(camera);
     showScale(camera, store);
-    showStatus(draws, wanted.wants.length > 0);
+    showStatus(draws, wanted.wants.length > 0, wanted.isCut);
   }
 }
 
 /**
- * Returns a view of everything: from a corner, or from above if the store is flat.
+ * Returns the direction of the first view: from a corner, or from above if the store is flat.
  * @param {Store} store
+ * @returns {import("./camera.js").Pose}
  */
-function firstCamera({ views, frame, drawnAxes }) {
-  const perspective = drawnAxes.length === 3 && frame[0][2] < frame[1][2];
+function firstPose({ views, bounds, drawnAxes }) {
+  const perspective = drawnAxes.length === 3 && bounds[0][2] < bounds[1][2];
   const [azimuth, elevation] = perspective ? views.oblique : views.top;
-  const pose = { target: frame[0], span: 1, azimuth, elevation, perspective, yUp: false };
-  return new Camera(pose, innerWidth, innerHeight).framing(frame);
+  return { target: bounds[0], span: 1, azimuth, elevation, perspective, yUp: false };
 }
 
 try {
@@ -197,7 +221,7 @@ try {
   // The server reads the store while the shaders compile.
   const [store, renderer] = await Promise.all([ask("store"), (async () => new Renderer(canvas))()]);
   new Page(store, renderer).start();
-  if (!store.vertices) showError("This store has no vertices.");
+  if (store.warning) showError(store.warning);
 } catch (error) {
   showFailure(error);
 }

@@ -13,7 +13,7 @@ import { compact, element, make, typed } from "./dom.js";
  * @property {() => void} frameAll
  */
 
-const BUDGETS = [1e5, 5e5, 1e6, 3e6, 6e6, 1e7, 2e7];
+const BUDGETS = [2.5e5, 5e5, 1e6, 3e6, 6e6, 1e7, 2e7];
 
 const color = typed("color", HTMLSelectElement);
 const budget = typed("budget", HTMLSelectElement);
@@ -44,7 +44,9 @@ export function setUpPanel(store, host) {
     const onclick = () => host.turn({ azimuth, elevation, perspective: name === "oblique" });
     element("views").append(make("button", { onclick }, name));
   }
-  element("views").append(make("button", { onclick: host.frameAll, title: "Show all of it" }, "fit"));
+  element("views").append(
+    make("button", { onclick: host.frameAll, title: "Show all of it" }, "fit"),
+  );
 
   color.append(...["auto", ...store.colors].map((name) => new Option(name, name)));
   up.append(...store.drawnAxes.slice(1).map((axis) => new Option(store.axes[axis])));
@@ -89,6 +91,12 @@ function describeStep({ start, width, frames }, shown) {
   /** @param {number} steps */
   const at = (steps) => Number((start + steps * width).toFixed(decimals));
   return frames ? `${at(shown + 0.5)}` : `${at(shown)} to ${at(shown + 1)}`;
+}
+
+/** Returns the pixels at the left that a view of everything leaves to the panel. */
+export function coveredByPanel() {
+  const { right, bottom } = element("panel").getBoundingClientRect();
+  return bottom > innerHeight / 4 && right < innerWidth / 2 ? right : 0;
 }
 
 /** @param {Pose} pose */

@@ -29,7 +29,7 @@ export class Renderer {
   /** @param {HTMLCanvasElement} canvas */
   constructor(canvas) {
     const options = { alpha: false, antialias: false, depth: false, preserveDrawingBuffer: true };
-    const gl = canvas.getContext("webgl2", options);
+    const gl = /** @type {WebGL2RenderingContext | null} */ (canvas.getContext("webgl2", options));
     if (!gl) {
       throw new Error(
         "This browser gives the page no WebGL2, which the viewer needs. Turn on graphics " +
@@ -95,6 +95,7 @@ export class Renderer {
     const isFlat = store.drawnAxes.length < 3;
     gl.uniform1f(screen.uniform("shading"), isFlat ? 0 : settings.shading * SHADING[corners - 1]);
     gl.uniform1i(screen.uniform("lineWidth"), clamp(lineWidth, 1, WIDEST_LINE));
+    gl.uniform1i(screen.uniform("fillsPinholes"), Number(corners === 1));
     gl.drawArrays(gl.TRIANGLES, 0, 3);
     this.shown = { camera, draws };
   }

@@ -19,7 +19,7 @@ import { clamp } from "./vector.js";
  * @param {string} hash
  * @param {Settings} defaults
  * @param {import("./api.js").Store} store
- * @returns {{settings: Settings, pose: Pose | null}}
+ * @returns {{settings: Settings, pose: Partial<Pose>}}
  */
 export function fromAddress(hash, defaults, store) {
   const given = new URLSearchParams(hash.slice(1));
@@ -40,11 +40,11 @@ export function fromAddress(hash, defaults, store) {
   };
   const values = (given.get("view") ?? "").split(",").map(Number);
   const [x, y, z, span, azimuth, elevation] = values;
+  const yUp = given.get("up") === "y";
   if (values.length !== 6 || !values.every(Number.isFinite) || span <= 0) {
-    return { settings, pose: null };
+    return { settings, pose: { yUp } };
   }
   const perspective = !given.has("parallel");
-  const yUp = given.get("up") === "y";
   return { settings, pose: { target: [x, y, z], span, azimuth, elevation, perspective, yUp } };
 }
 
@@ -67,6 +67,7 @@ export function toAddress(settings, defaults, pose) {
     const value = settings[name];
     if (value !== defaults[name]) parts.push(`${name}=${encodeURIComponent(value ?? "all")}`);
   }
-  if (settings.hidden.size) parts.push(`hide=${[...settings.hidden].map(encodeURIComponent).join(",")}`);
+  if (settings.hidden.size)
+    parts.push(`hide=${[...settings.hidden].map(encodeURIComponent).join(",")}`);
   return `#${parts.join("&")}`;
 }

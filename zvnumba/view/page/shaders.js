@@ -25,7 +25,7 @@ export const TILE_VERTEX = `${HEAD}
 layout(location = 0) in ivec3 cell;
 layout(location = 1) in vec4 shade;
 layout(location = 2) in float hidden;
-layout(location = 3) in vec3 normal;
+layout(location = 3) in vec4 normal; // Zero at a crease, and else a unit vector and 1.
 uniform ivec3 anchorCell; // The cell nearest to the target. Integers subtract without loss.
 uniform vec3 anchor;
 uniform mat3 rotation;
@@ -35,7 +35,7 @@ uniform float spacing;
 uniform float size;
 out vec3 color;
 out vec3 view;
-out vec3 smoothNormal;
+out vec4 smoothNormal;
 out float isHidden;
 
 void main() {
@@ -49,10 +49,10 @@ void main() {
   // A point covers the gap to the next one that is drawn, but from close by they part.
   float pixels = pixelsPerSpan(view.z);
   float thinned = min(1.6 * spacing * pixels, 64.0 * pixelRatio);
-  float sparse = min(2.0 * exp2(shade.a) * stepLength * pixels, 18.0 * pixelRatio);
+  float sparse = min(2.0 * exp2(shade.a / 8.0) * stepLength * pixels, 14.0 * pixelRatio);
   gl_PointSize = max(size * max(max(thinned, sparse), 1.5 * pixelRatio), 1.0);
   color = shade.rgb / 255.0;
-  smoothNormal = rotation * normal;
+  smoothNormal = vec4(rotation * normal.xyz, normal.w);
   isHidden = hidden;
 }`;
 
@@ -60,7 +60,7 @@ void main() {
 const tileFragment = (body) => `${HEAD}
 in vec3 color;
 in vec3 view;
-in vec3 smoothNormal;
+in vec4 smoothNormal;
 in float isHidden;
 layout(location = 0) out vec4 shown;
 layout(location = 1) out uint depth;
@@ -78,11 +78,10 @@ export const POINT_FRAGMENT = tileFragment(`
 export const LINE_FRAGMENT = tileFragment("shown = vec4(color, 1.0);");
 
 export const FACE_FRAGMENT = tileFragment(`
-  // Curved surfaces are smooth, and a face beside a sharp edge keeps its own direction.
+  // Curved surfaces are smooth, and towards a crease a face takes its own direction.
   vec3 own = normalize(cross(dFdx(view) * screen.y, dFdy(view) * screen.y));
-  vec3 blended = smoothNormal / max(length(smoothNormal), 1e-6);
-  blended *= dot(blended, own) < 0.0 ? -1.0 : 1.0;
-  vec3 facing = normalize(mix(own, blended, smoothstep(0.72, 0.86, dot(blended, own))));
+  float side = dot(smoothNormal.xyz, own) < 0.0 ? -1.0 : 1.0;
+  vec3 facing = normalize(side * smoothNormal.xyz + (1.001 - smoothNormal.w) * own);
   vec3 lamp = normalize(vec3(-0.4, 0.55, 0.73));
   float light = 0.2 + 0.66 * max(dot(facing, lamp), 0.0) + 0.2 * abs(facing.z);
   float gloss = pow(max(dot(facing, normalize(lamp + vec3(0.0, 0.0, 1.0))), 0.0), 40.0);
@@ -99,9 +98,11 @@ uniform highp usampler2D depths;
 uniform vec3 background;
 uniform float shading;
 uniform int lineWidth; // WebGL draws lines one pixel wide, so they are widened here.
+uniform bool fillsPinholes;
 out vec4 shown;
 
 const float FAR = -1e30;
+const float HOLE_DEPTH = 12.0; // In CSS pixels.
 
 float nearness(ivec2 pixel) {
   uint bits = texelFetch(depths, clamp(pixel, ivec2(0), ivec2(screen) - 1), 0).r;
@@ -119,16 +120,38 @@ float occlusion(ivec2 pixel, float z, float radius, float turn) {
   return sum / 6.0;
 }
 
-void main() {
-  ivec2 here = ivec2(gl_FragCoord.xy), source = here;
-  float z = FAR;
+// Returns the nearest to the eye among the pixels that a line of its width would cover.
+ivec2 widened(ivec2 here) {
+  ivec2 source = here;
   for (int i = 0; i < lineWidth * lineWidth; i++) {
     ivec2 pixel = here + ivec2(i % lineWidth, i / lineWidth) - lineWidth / 2;
-    if (nearness(pixel) > z) {
-      z = nearness(pixel);
-      source = clamp(pixel, ivec2(0), ivec2(screen) - 1);
+    if (nearness(pixel) > nearness(source)) source = pixel;
+  }
+  return source;
+}
+
+// Returns a neighbour if this pixel is a hole: three of the four stand well in front of it.
+ivec2 filled(ivec2 here) {
+  ivec2 source = here;
+  int inFront = 0;
+  float z = nearness(here);
+  for (int i = 0; i < 4; i++) {
+    ivec2 pixel = here + (i < 2 ? ivec2(2 * i - 1, 0) : ivec2(0, 2 * i - 5));
+    float other = nearness(pixel);
+    if (other != FAR && (other - z) * pixelsPerSpan(other) > HOLE_DEPTH * pixelRatio) {
+      source = pixel;
+      inFront++;
     }
   }
+  return inFront >= 3 ? source : here;
+}
+
+void main() {
+  ivec2 here = ivec2(gl_FragCoord.xy), source = here;
+  if (fillsPinholes) source = filled(here);
+  else if (lineWidth > 1) source = widened(here);
+  source = clamp(source, ivec2(0), ivec2(screen) - 1);
+  float z = nearness(source);
   if (z == FAR) {
     shown = vec4(background * (1.25 - 0.7 * length(gl_FragCoord.xy / screen - 0.5)), 1.0);
     return;

@@ -25,8 +25,9 @@ export function showScale(camera, { unit }) {
  * Says which levels and how many points are on screen, in words and as `data-` attributes.
  * @param {import("./choose.js").Draw[]} draws
  * @param {boolean} isLoading
+ * @param {boolean} isCut
  */
-export function showStatus(draws, isLoading) {
+export function showStatus(draws, isLoading, isCut) {
   const shown = draws.filter(({ count }) => count > 0);
   const corners = shown[0]?.tile.loaded?.content.corners ?? 1;
   const drawn = shown.reduce((sum, { count }) => sum + count / corners, 0);
@@ -36,6 +37,7 @@ export function showStatus(draws, isLoading) {
   if (levels.length === 1) parts.push(`level ${levels[0]}`);
   if (levels.length > 1) parts.push(`levels ${levels[0]}–${levels.at(-1)}`);
   if (share < 1) parts.push(`at least ${Number((100 * share).toPrecision(2))}% of the paths`);
+  if (isCut) parts.push("the rest is beyond the budget");
   if (isLoading) parts.unshift("Loading");
   element("status-text").textContent = parts.join(" · ");
   const state = isLoading ? "loading" : "ready";
@@ -57,12 +59,16 @@ export function showError(error, retry) {
   const list = element("message-list");
   const known = [...list.children].some((item) => item.textContent === text);
   if (!known && list.children.length < MOST_MESSAGES) list.append(make("li", {}, text));
+  const clear = () => {
+    list.replaceChildren();
+    element("messages").hidden = true;
+  };
   element("messages").hidden = false;
+  element("close-messages").onclick = clear;
   if (!retry) return;
   element("retry").hidden = false;
   element("retry").onclick = () => {
-    list.replaceChildren();
-    element("messages").hidden = true;
+    clear();
     retry();
   };
 }

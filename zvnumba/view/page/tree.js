@@ -47,7 +47,11 @@ export class Tile {
    * @param {Bounds} bounds
    */
   static root(step, bounds) {
-    return new Tile({ step, path: "" }, { level: null, bounds, count: 0, share: 1, elements: 0 }, 0);
+    return new Tile(
+      { step, path: "" },
+      { level: null, bounds, count: 0, share: 1, elements: 0 },
+      0,
+    );
   }
 
   /**

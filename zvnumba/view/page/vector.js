@@ -39,4 +39,8 @@ export const nearestIn = (point, [low, high]) => [
 
 /** @type {(bounds: [Vector, Vector]) => Vector[]} */
 export const cornersOf = (bounds) =>
-  [0, 1, 2, 3, 4, 5, 6, 7].map((i) => [bounds[i & 1][0], bounds[(i >> 1) & 1][1], bounds[i >> 2][2]]);
+  [0, 1, 2, 3, 4, 5, 6, 7].map((i) => [
+    bounds[i & 1][0],
+    bounds[(i >> 1) & 1][1],
+    bounds[i >> 2][2],
+  ]);
