@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import zvnumba as zn
 from tests.support import reading_stores as made
 from tests.support.reading import in_box, runs_inside
+from tests.support.viewing import assert_shows_all
 
 EDGE = st.sampled_from([-np.inf, -15, -10, -5, -2.5, 0, 3.3, 5, 10, 15, np.inf])
 
@@ -184,3 +185,11 @@ def test_regridding_keeps_paths_and_trees(folder, tmp_path):
     tree = zn.read_skeleton(tmp_path / "tree")
     rows = tree.attributes["row"]
     assert_array_equal(np.append(rows, -1)[tree.parents], made.tree().parents[rows])
+
+
+@pytest.mark.parametrize("writer", ["new", "old"])
+def test_the_viewer_shows_every_store(request, writer):
+    stores = list(request.getfixturevalue(writer).iterdir())
+    assert len(stores) > 8
+    for store in stores:
+        assert_shows_all(store)

@@ -8,6 +8,9 @@ from urllib.parse import urlencode, urlsplit
 
 import numpy as np
 
+import zvnumba as zn
+from tests.golden.stores import READERS
+
 
 def request(url, target=None, *, method="GET", headers=None):
     """Return the status, the headers and the body."""
@@ -52,3 +55,36 @@ def finest(viewer, **query):
     """Return the tiles that are drawn from close by."""
     paths = [path for path, _, is_leaf in walk(viewer, **query) if is_leaf]
     return [ask(viewer, "tile", path=path, **query) for path in paths]
+
+
+def drawn_points(tiles):
+    return np.concatenate([places(tile) for tile in tiles])
+
+
+def drawn_links(tiles):
+    return np.concatenate([places(t)[t.links.reshape(-1, t.corners)] for t in tiles])
+
+
+def as_set(links):
+    """Tiles overlap by their links, whose direction does not show."""
+    return {frozenset(map(tuple, corners)) for corners in np.round(links.astype("f8"), 2).tolist()}
+
+
+def assert_shows_all(store, source=None):
+    """Hold the finest tiles against the public readers, and try every colour and a click."""
+    geometry = zn.open_store(store).geometry
+    found = READERS[geometry](store)
+    with zn.view(source or store) as viewer:
+        described, tiles = ask(viewer, "store"), finest(viewer)
+        expected = np.zeros((len(found.positions), 3))
+        expected[:, : len(described.drawnAxes)] = found.positions[:, described.drawnAxes]
+        assert as_set(drawn_points(tiles)[:, None]) == as_set(expected[:, None]), store
+        links = getattr(found, "faces", getattr(found, "edges", None))
+        if links is not None:
+            assert as_set(drawn_links(tiles)) == as_set(expected[links]), store
+        path = next(path for path, tile, _ in walk(viewer) if tile.level is not None)
+        for color in described.colors:
+            tile = ask(viewer, "tile", path=path, color=color)
+            assert len(tile.shades) == 4 * len(places(tile))
+        place = ask(viewer, "vertex", path=path, index=0).place
+        assert np.abs(expected - place).max(axis=1).min() == 0

@@ -23,7 +23,8 @@ _ENTRY_BYTES = 16
 _ENTRIES_AT_ONCE = 1 << 18
 
 
-def _has_bins(level: LevelReader) -> bool:
+def has_bins(level: LevelReader) -> bool:
+    """Say whether fragment number f of a chunk, if it has one for every bin, is bin number f."""
     schema, meta = level.schema, level.meta
     plain = schema.geometry == "point_cloud" and not schema.has_objects and not level.is_draco
     # Format 0.7 has no way to promise that fragments tile, but its writers file points alike.
@@ -37,7 +38,7 @@ def reachable_rows(
     """Return, for each chunk of `counts` rows, ranges outside which no vertex is selected."""
     level = selection.level
     ranges = [[(0, count)] for count in counts]
-    if selection.reach is None or not _has_bins(level):
+    if selection.reach is None or not has_bins(level):
         return ranges
     large = [at for at, count in enumerate(counts) if count >= _WORTH_IT]
     cut = {at: bins for at in large if (bins := _ChunkBins(selection, slots[at])).is_cut}

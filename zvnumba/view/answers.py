@@ -160,7 +160,7 @@ class Answers:
         if any(level.root.coordinate_offset or ()):
             position = position + np.array(level.root.coordinate_offset)
         axes = [axis.name for axis in level.schema.axes]
-        rows = [(name, _number(value)) for name, value in zip(axes, position, strict=True)]
+        rows = [(name, _coordinate(value)) for name, value in zip(axes, position, strict=True)]
         rows += [(c.name, _text(found.attributes[c.name][0], c)) for c in level.schema.columns]
         if found.object_ids is not None and found.object_ids[0] >= 0:
             rows.append(("object", str(found.object_ids[0])))
@@ -193,15 +193,19 @@ def _by_child(links: np.ndarray, owners: np.ndarray, count: int) -> tuple[np.nda
     return links[rows[order]].ravel(), np.bincount(children, minlength=count) * links.shape[1]
 
 
-def _number(value: Any) -> str:
-    """Write a number in the digits that its type holds, without the noise in a float64's last."""
-    return f"{value:.15g}" if isinstance(value, np.float64) else str(value)
+def _coordinate(value: Any) -> str:
+    """Write a coordinate. Scaling a scan's integers leaves noise in the last bit, which is dropped."""
+    if isinstance(value, np.float64):
+        short = f"{value:.15g}"
+        if abs(float(short) - value) <= abs(np.spacing(value)):
+            return short
+    return str(value)
 
 
 def _text(value: Any, column: Column | None = None) -> str:
     if np.ndim(value):
         return ", ".join(_text(each, column) for each in value)
     if column is None or column.categories is None:
-        return _number(value)
+        return str(value)
     known = value != column.missing and 0 <= value < len(column.categories)
     return str(column.categories[int(value)]) if known else "missing"

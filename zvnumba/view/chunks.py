@@ -1,19 +1,17 @@
-"""Find where in a chunk the vertices of a box lie, and read those rows alone.
+"""Find where in a chunk the vertices of a box lie, so that a tile reads those rows alone.
 
 However large a chunk is, no more than a few blocks of it are in memory at once.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from math import ceil, prod
 
 import numpy as np
 
-from zvnumba.format.ragged import spans
-from zvnumba.format.schema import Column
+from zvnumba.format.ragged import offsets_of, spans
+from zvnumba.query.bins import has_bins
 from zvnumba.query.boxes import Box
-from zvnumba.query.row_sets import RowSet
+from zvnumba.query.row_sets import RowSet, join_ranges
 from zvnumba.store.read.reader import LevelReader
 from zvnumba.store.read.rows import CellRows
 
@@ -22,8 +20,6 @@ _RUN_ROWS = 1 << 12
 _SCAN_ROWS = 1 << 18
 _SAMPLE_ROWS = 1 << 14
 _FINE_STEPS = 1 << 20  # Along each side of a chunk, the places where it may be cut if not by bins.
-_GAP_BYTES = 1 << 19  # About a compressed block: it is cheaper to read across a smaller gap.
-_SPAN_BYTES = 1 << 24
 
 
 @dataclass(frozen=True)
@@ -71,13 +67,11 @@ def map_chunk(level: LevelReader, slot: int) -> ChunkMap:
 
 
 def _map_bins(level: LevelReader, slot: int, count: int) -> ChunkMap | None:
-    """Only at level 0 of a point cloud without objects is fragment number f bin number f."""
-    schema, meta = level.schema, level.meta
+    schema = level.schema
     unit = np.array(level.root.bin_shape)
-    per_axis = np.round(np.divide(meta.chunk_shape, unit)).astype(np.int64)
+    per_axis = np.round(np.divide(level.meta.chunk_shape, unit)).astype(np.int64)
     total = prod(per_axis.tolist())
-    plain = schema.geometry == "point_cloud" and not schema.has_objects and not level.is_draco
-    if not (plain and meta.index == 0 and meta.fragments_tile and total in _USEFUL_BINS):
+    if not has_bins(level) or total not in _USEFUL_BINS:
         return None
     chunk = level.chunks[slot]
     index = level.fragments(chunk, count)
@@ -108,41 +102,22 @@ def _map_positions(level: LevelReader, cell: CellRows) -> ChunkMap:
     return ChunkMap(census, starts, np.diff(starts, append=cell.count), np.concatenate(corners))
 
 
-def piece_of_runs(starts: np.ndarray, counts: np.ndarray, piece: int, pieces: int) -> np.ndarray:
-    """Return the rows of one of `pieces` equal parts of the runs, laid end to end."""
-    ends = np.cumsum(counts)
-    total = int(counts.sum())
+def piece_of_runs(starts: np.ndarray, counts: np.ndarray, piece: int, pieces: int) -> RowSet:
+    """Return the rows of one of `pieces` equal parts of the ascending runs, laid end to end."""
+    offsets = offsets_of(counts)
+    total = int(offsets[-1])
     first, stop = total * piece // pieces, total * (piece + 1) // pieces
-    begins = ends - counts
-    low, high = begins.clip(first, stop), ends.clip(first, stop)
-    return spans(starts + low - begins, high - low)
+    low, high = offsets[:-1].clip(first, stop), offsets[1:].clip(first, stop)
+    kept = high > low
+    return row_set((starts + low - offsets[:-1])[kept], (high - low)[kept])
 
 
-def rows_in_box(cell: CellRows, rows: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray]:
-    """Return those of the ascending `rows` that lie in the box, and their positions."""
-    positions = read_rows(cell, rows)
-    kept = box.rows(positions, compiled=True)
-    if len(kept) == len(rows):
-        return rows, positions
-    return rows[kept], positions.take(kept, axis=0)
-
-
-def read_rows(cell: CellRows, rows: np.ndarray) -> np.ndarray:
-    """Return the ascending `rows` of a cell, without decoding the long gaps between them."""
-    model = cell.read(0, 0)
-    out = np.empty((len(rows), *model.shape[1:]), model.dtype)
-    row_bytes = max(prod(model.shape[1:]) * model.itemsize, 1)
-    far = np.diff(rows) * row_bytes > _GAP_BYTES
-    next_span = np.diff(rows * row_bytes // _SPAN_BYTES) > 0
-    cuts = np.flatnonzero(far | next_span) + 1
-    for start, stop in pairwise([0, *cuts.tolist(), len(rows)]):
-        RowSet.of(rows[start:stop]).read_into(cell, out[start:stop], None)
-    return out
-
-
-def read_attributes(
-    level: LevelReader, slot: int, total: int, rows: np.ndarray, columns: Sequence[Column]
-) -> dict[str, np.ndarray]:
-    """Return attributes of the ascending `rows` of a chunk that has `total` vertices."""
-    chunk = level.chunks[slot]
-    return {c.name: read_rows(level.rows(chunk, c.name, total), rows) for c in columns}
+def row_set(starts: np.ndarray, counts: np.ndarray) -> RowSet:
+    """Return ascending runs of rows, so that the long gaps between them are not decoded."""
+    whole = RowSet(join_ranges(starts, starts + counts))
+    if whole.decoded == counts.sum():
+        return whole
+    firsts, stops = np.array(whole.ranges).T
+    skipped = firsts - offsets_of(stops - firsts)[:-1]
+    places = starts - skipped[np.searchsorted(firsts, starts, "right") - 1]
+    return RowSet(whole.ranges, spans(places, counts))

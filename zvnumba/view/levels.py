@@ -6,27 +6,29 @@ with links, a tile also has the far ends of those that leave it.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cache, partial
+from functools import cache
+from itertools import groupby
 from math import ceil
 
 import numpy as np
 
 from zvnumba.errors import StoreError
-from zvnumba.format.schema import LINKED_GEOMETRIES, Column
+from zvnumba.format.schema import LINKED_GEOMETRIES
 from zvnumba.model import Batch
 from zvnumba.query.boxes import Box, chunks_in_box
-from zvnumba.query.picks import pick, whole_chunk
-from zvnumba.query.pieces import Query, make_query
-from zvnumba.query.prefetch import gather
+from zvnumba.query.picks import Pick
+from zvnumba.query.pieces import make_query
+from zvnumba.query.row_sets import RowSet
 from zvnumba.query.selection import Selection
 from zvnumba.store.read.reader import LevelReader, StoreReader
-from zvnumba.store.read.rows import CellRows
+from zvnumba.store.read.rows import CellRows, open_positions
 from zvnumba.view import chunks
 from zvnumba.view.cache import remembering
 from zvnumba.view.divide import divide
 from zvnumba.view.links import LinkReader, has_links
 from zvnumba.view.space import Space
-from zvnumba.view.tile import Content, Tile, as_scene, concatenate
+from zvnumba.view.tile import Content, Tile, as_scene
+from zvnumba.view.vertices import pick_rows, read_picks, within
 
 POINTS_PER_TILE = 65_536
 LINKED_VERTICES_PER_TILE = 131_072
@@ -89,7 +91,7 @@ class LevelTiling:
             mean = level.meta.vertex_count / len(level.chunks)
             if len(groups) > 1:
                 return [Tile(None, b, bounds(b, own), ceil(mean * len(own))) for b, own in groups]
-        counts = np.array(gather(level.backend, partial(self._count, level), slots.tolist()))
+        counts = self._counts(level, slots)
 
         def fits(members: np.ndarray) -> bool:
             if len(members) > _CHUNKS_PER_TILE or counts[members].sum() > self._most:
@@ -108,11 +110,14 @@ class LevelTiling:
                 tiles.append(whole)  # Reading it meets the damage again, and reports it.
         return tiles
 
-    def _count(self, level: LevelReader, slot: int) -> int:
+    def _counts(self, level: LevelReader, slots: np.ndarray) -> np.ndarray:
+        """Count chunks. A damaged one counts as a full tile, whose reading reports the damage."""
         try:
-            return level.count(level.chunks[slot])
+            return level.counts([level.chunks[slot] for slot in slots.tolist()])
         except StoreError:
-            return self._most  # A tile of its own, whose reading reports the damage.
+            if len(slots) == 1:
+                return np.array([self._most])
+            return np.concatenate([self._counts(level, half) for half in np.array_split(slots, 2)])
 
     def _cut_by_bins(self, level: LevelReader, slots: np.ndarray, whole: Tile) -> Iterator[Tile]:
         """Cut the chunks `slots`, which lie in one place; several differ in time or in class."""
@@ -148,87 +153,61 @@ class LevelTiling:
         level = self._store.level(tile.level)
         columns = [column for column in level.schema.columns if column.name in names]
         owners = self._owners(level) if objects and level.schema.has_objects else None
-        slots = np.flatnonzero(chunks_in_box(level, tile.box)[0]).tolist()
-
-        def of_chunk(slot: int) -> tuple[np.ndarray, Batch]:
-            cell = level.rows(level.chunks[slot])
-            rows, positions = self._rows(level, slot, cell, tile)
-            return rows, _complete(level, slot, cell, rows, positions, columns, owners)
-
-        # Threads help only to hide the latency of an object store: tiles are cut side by side.
-        local = level.backend.is_local
-        parts = list(map(of_chunk, slots)) if local else gather(level.backend, of_chunk, slots)
-        rows = {slot: part[0] for slot, part in zip(slots, parts, strict=True)}
-        batches, links = [part[1] for part in parts], None
-        origins = [_origins(slot, own) for slot, own in rows.items()]
+        picks = [each for each in self._pick(level, tile) if len(each)]
+        links = None
         if self._linked:
-            links, far_ends = self._link_reader(level).touching(rows)
-            for slot, own in far_ends.items():
-                batches.append(_read(level, slot, own, columns, owners))
-                origins.append(_origins(slot, own))
+            links, far_ends = self._link_reader(level).touching(_rows_by_slot(picks))
+            picks += [pick_rows(level, slot, rows) for slot, rows in far_ends.items()]
+        batch = read_picks(level, picks, columns, owners)
+        origins = np.empty((len(batch.positions), 2), np.int64)
+        if picks:
+            origins[:, 0] = np.repeat([each.slot for each in picks], [len(each) for each in picks])
+            origins[:, 1] = np.concatenate([each.rows.numbers() for each in picks])
         spacing = self._space.longest(level.meta.bin_shape) if tile.level else 0.0
-        batch = concatenate(batches or [Batch(np.empty((0, level.schema.ndim)))])
-        origins.append(np.empty((0, 2), np.int64))
-        return Content(as_scene(batch, links), np.concatenate(origins), spacing)
+        return Content(as_scene(batch, links), origins, spacing)
 
-    def _rows(
+    def _pick(self, level: LevelReader, tile: Tile) -> list[Pick]:
+        """Return a tile's vertices by ascending chunk and row."""
+        slots = np.flatnonzero(chunks_in_box(level, tile.box)[0]).tolist()
+        cells = open_positions(level, [level.chunks[slot] for slot in slots])
+        light, picks = [], []
+        for slot, cell in zip(slots, cells, strict=True):
+            if cell.count > self._most:
+                picks += self._pick_from_heavy(level, slot, cell, tile)
+            else:
+                first, stop = (cell.count * (tile.piece + n) // tile.pieces for n in (0, 1))
+                light.append(Pick(slot, cell, RowSet([(first, stop)])))
+        return sorted(picks + within(level, light, tile.box), key=lambda each: each.slot)
+
+    def _pick_from_heavy(
         self, level: LevelReader, slot: int, cell: CellRows, tile: Tile
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the ascending rows of one chunk that belong to a tile, and their positions."""
-        box = tile.box
-        if cell.count <= self._most:
-            starts, counts = np.array([0]), np.array([cell.count])
-        else:
-            found = self._map(level, slot)
-            runs = found.runs_near(box, self._space.other_axes)
-            starts, counts = found.starts[runs], found.counts[runs]
-            if found.corners is None:
-                # A bin goes to one tile whole, even if its writer rounded a vertex otherwise.
-                box = Box(box.lo.copy(), box.hi.copy())
-                box.lo[self._space.axes], box.hi[self._space.axes] = -np.inf, np.inf
-        rounds = max(ceil(counts.sum() / tile.pieces / _MOST_CANDIDATES), 1)
-        parts = []
+    ) -> Iterator[Pick]:
+        found, box = self._map(level, slot), tile.box
+        runs = found.runs_near(box, self._space.other_axes)
+        starts, counts = found.starts[runs], found.counts[runs]
+        if found.corners is None:
+            # A bin goes to one tile whole, even if its writer rounded a vertex otherwise.
+            box = Box(box.lo.copy(), box.hi.copy())
+            box.lo[self._space.axes], box.hi[self._space.axes] = -np.inf, np.inf
+        rounds = ceil(counts.sum() / tile.pieces / _MOST_CANDIDATES)
         for part in range(tile.piece * rounds, (tile.piece + 1) * rounds):
-            candidates = chunks.piece_of_runs(starts, counts, part, tile.pieces * rounds)
-            parts.append(chunks.rows_in_box(cell, candidates, box))
-        rows, positions = zip(*parts, strict=True)
-        return np.concatenate(rows), np.concatenate(positions)
+            rows = chunks.piece_of_runs(starts, counts, part, tile.pieces * rounds)
+            yield from within(level, [Pick(slot, cell, rows)], box)
 
     def vertex(self, tile: Tile, origin: Sequence[int]) -> Batch:
         assert tile.level is not None
         level, (slot, row) = self._store.level(tile.level), origin
         owners = self._owners(level) if level.schema.has_objects else None
-        return _read(level, slot, np.array([row]), level.schema.columns, owners)
+        picked = pick_rows(level, slot, np.array([row]))
+        return read_picks(level, [picked], level.schema.columns, owners)
 
 
 def _corners(keys: np.ndarray, unit: np.ndarray) -> np.ndarray:
     return np.array([keys.min(axis=0) * unit, (keys.max(axis=0) + 1) * unit])
 
 
-def _origins(slot: int, rows: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.full(len(rows), slot), rows])
-
-
-def _read(
-    level: LevelReader, slot: int, rows: np.ndarray, columns: Sequence[Column], owners: Query | None
-) -> Batch:
-    cell = level.rows(level.chunks[slot])
-    if len(rows) and rows[-1] >= cell.count:
-        place = level.cells("vertices").place(level.chunks[slot])
-        raise StoreError(f"{place}: a link names row {rows[-1]}, but there are {cell.count}.")
-    return _complete(level, slot, cell, rows, chunks.read_rows(cell, rows), columns, owners)
-
-
-def _complete(
-    level: LevelReader,
-    slot: int,
-    cell: CellRows,
-    rows: np.ndarray,
-    positions: np.ndarray,
-    columns: Sequence[Column],
-    owners: Query | None,
-) -> Batch:
-    """Add the attributes of the `rows` to their positions, and with `owners` their objects."""
-    attributes = chunks.read_attributes(level, slot, cell.count, rows, columns)
-    ids = None if owners is None else pick(owners, [whole_chunk(level, slot)])[0].object_ids
-    return Batch(positions, attributes, None if ids is None else ids[rows])
+def _rows_by_slot(picks: Sequence[Pick]) -> dict[int, np.ndarray]:
+    return {
+        slot: np.concatenate([each.rows.numbers() for each in own])
+        for slot, own in groupby(picks, lambda each: each.slot)
+    }

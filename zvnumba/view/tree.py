@@ -16,14 +16,17 @@ from zvnumba.format.schema import PATH_GEOMETRIES
 from zvnumba.model import Batch
 from zvnumba.preview.scene import Scene, spread
 from zvnumba.query.boxes import Box
+from zvnumba.query.picks import Pick
+from zvnumba.query.row_sets import RowSet
 from zvnumba.store.read.reader import LevelReader, StoreReader
-from zvnumba.view import chunks
+from zvnumba.store.read.rows import open_positions
 from zvnumba.view.cache import remembering
 from zvnumba.view.layout import Layout, lay_out
 from zvnumba.view.levels import LevelTiling
 from zvnumba.view.paths import PathTiling
 from zvnumba.view.space import Slider, Space
 from zvnumba.view.tile import Tile, Tiling, as_scene, concatenate
+from zvnumba.view.vertices import read_picks
 
 _LAYOUT_BYTES = 96 << 20
 _CHILDREN_BYTES = 96 << 20
@@ -90,8 +93,7 @@ class Tree:
             if address.path[-1] >= len(siblings):
                 raise OptionError("There is no such tile.")
             return siblings[address.path[-1]]
-        everywhere = np.full(self.base.schema.ndim, np.inf)
-        box = Box(-everywhere, everywhere)
+        box = Box.everything(self.base.schema.ndim)
         if address.step is not None:
             if self.slider is None or address.step >= self.slider.steps:
                 raise OptionError("There is no such step.")
@@ -154,21 +156,28 @@ class Tree:
         columns = [column for column in level.schema.columns if column.name in names]
         small = level.meta.vertex_count <= _WHOLLY_SAMPLED
         most = _SAMPLED_CHUNKS * (32 if small else 1)
-        nothing = {c.name: np.empty((0, *c.shape), c.dtype) for c in columns}
-        batches = [Batch(np.empty((0, level.schema.ndim), level.schema.dtype), nothing)]
-        for slot in spread(np.arange(len(level.chunks)), most).tolist():
+        slots = spread(np.arange(len(level.chunks)), most).tolist()
+
+        def read(slots: list[int]) -> list[Batch]:
             try:
-                cell = level.rows(level.chunks[slot])
-                rows = np.arange(cell.count) if small else _some_rows(cell.count)
-                attributes = chunks.read_attributes(level, slot, cell.count, rows, columns)
-                batches.append(Batch(chunks.read_rows(cell, rows), attributes))
+                cells = open_positions(level, [level.chunks[slot] for slot in slots])
+                picks = [
+                    Pick(slot, cell, RowSet([(0, cell.count)]) if small else _some_rows(cell.count))
+                    for slot, cell in zip(slots, cells, strict=True)
+                ]
+                return [read_picks(level, picks, columns, None)]
             except StoreError:
-                continue
-        return as_scene(concatenate(batches))
+                return read(slots[::2]) + read(slots[1::2]) if len(slots) > 1 else []
+
+        step = level.open_at_once
+        groups = (slots[start : start + step] for start in range(0, len(slots), step))
+        batches = [batch for group in groups for batch in read(group)]
+        return as_scene(concatenate(batches or read([])))
 
 
-def _some_rows(count: int) -> np.ndarray:
+def _some_rows(count: int) -> RowSet:
     if count <= _SAMPLED_PLACES * _SAMPLED_ROWS:
-        return np.arange(count)
+        return RowSet([(0, count)])
     middles = (np.arange(_SAMPLED_PLACES) * 2 + 1) * count // (2 * _SAMPLED_PLACES)
-    return (middles[:, None] + np.arange(_SAMPLED_ROWS) - _SAMPLED_ROWS // 2).ravel()
+    starts = (middles - _SAMPLED_ROWS // 2).tolist()
+    return RowSet([(start, start + _SAMPLED_ROWS) for start in starts])
