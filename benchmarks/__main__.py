@@ -46,6 +46,9 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add(
         "--ready", type=Path, metavar="FOLDER", help="take SCAN.las and site_1b/ from here if there"
     )
+    add = parser.add_argument_group("the viewer suites").add_argument
+    add("--stores", nargs="+", type=Path, metavar="STORE", help="for viewer-ready")
+    add("--roam", type=float, default=60, metavar="SECONDS", help="of flight (default: 60)")
     options = parser.parse_args(arguments)
     if unknown := [name for name in options.suites if name not in SUITES]:
         parser.error(f"no suite {', '.join(unknown)}; choose from {', '.join(SUITES)}")

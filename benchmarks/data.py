@@ -71,10 +71,14 @@ class Data:
             even = self.scan(50e6)
             path = self.folder / f"airborne_{kind}_{_label(even.points)}.las"
             self._make(path, even.points * 40, f"scans.{kind}", *even.paths)
-        else:
-            count = self._scaled(60e6)
-            path = self.folder / f"{kind}_{_label(count)}.las"
-            self._make(path, count * 40, "ground.make", kind, count)
+            return Input.of_scans([path])
+        return self.from_the_ground(kind, 60e6)
+
+    def from_the_ground(self, kind: str, points: float) -> Input:
+        """Return a simulated scan from tripods or a vehicle."""
+        count = self._scaled(points)
+        path = self.folder / f"{kind}_{_label(count)}.las"
+        self._make(path, count * 40, "ground.make", kind, count)
         return Input.of_scans([path])
 
     def large_site(self) -> Input:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from benchmarks.data import Data
-from benchmarks.suites import geometry, hosts, large, scans, stores, uneven
+from benchmarks.suites import geometry, hosts, large, scans, stores, uneven, viewer
 
 
 class Suite:
@@ -62,9 +62,12 @@ SUITES = {
         *(_skewed(kind, 30e6) for kind in ("stray", "terrestrial", "shuffled")),
     ),
     "uneven": Suite(uneven.scans, _itself, _uneven),
+    "viewer": Suite(viewer.small, _scan(20e6), lambda data: data.from_the_ground("site", 20e6)),
+    "viewer-ready": Suite(viewer.ready),
     "planning": Suite(large.planning),
     "distributed": Suite(large.distributed, _scan(50e6)),
     "scaling": Suite(large.scaling, Data.tiles),
     "billion": Suite(large.billion, Data.tiles, Data.tile_checksums),
     "uneven-billion": Suite(uneven.billion, _itself, Data.large_site),
+    "viewer-billion": Suite(viewer.billion, Data.tiles, Data.large_site),
 }

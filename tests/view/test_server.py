@@ -1,11 +1,12 @@
 """The command, the handle, and what the server refuses."""
 
 import json
+import os
 import signal
 import socket
-import subprocess
 import sys
 from pathlib import Path
+from subprocess import PIPE, Popen
 from urllib.parse import urlsplit
 from zipfile import ZipFile
 
@@ -30,16 +31,18 @@ def viewer(store):
         yield viewer
 
 
-def test_the_command_prints_its_address_and_runs_until_interrupted(store):
-    command = [sys.executable, "-m", "zvnumba", "view", str(store), "--no-browser", "--json"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+def test_the_command_opens_the_browser_and_runs_until_interrupted(store):
+    command = [sys.executable, "-m", "zvnumba", "view", str(store), "--json"]
+    options = {"stdout": PIPE, "stderr": PIPE, "text": True}
+    with Popen(command, env=os.environ | {"BROWSER": "echo browser %s"}, **options) as process:
         try:
             url = json.loads(process.stdout.readline())["url"]
             assert url.startswith("http://127.0.0.1:")
+            assert process.stdout.readline() == f"browser {url}\n"
             assert b"<canvas" in request(url)[2]
             process.send_signal(signal.SIGINT)
             assert process.wait(60) == 0
-            assert b"Traceback" not in process.stderr.read()
+            assert "Traceback" not in process.stderr.read()
         finally:
             process.kill()
 

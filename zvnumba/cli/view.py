@@ -1,6 +1,7 @@
 """`zvnumba view`: fly through a store in the browser."""
 
 import json
+import os
 import shlex
 import sys
 import time
@@ -24,11 +25,17 @@ def command(store: str, port: int, no_browser: bool, as_json: bool) -> None:
 
     with view(store, port=port) as viewer, suppress(KeyboardInterrupt):
         print(json.dumps({"url": viewer.url}) if as_json else viewer.url, flush=True)
-        if no_browser or not webbrowser.open(viewer.url):
+        if no_browser or not _has_screen() or not webbrowser.open(viewer.url):
             print("Open that address in a browser.", end=" ", file=sys.stderr)
         print("Ctrl-C stops the viewer.", file=sys.stderr, flush=True)
         while True:
             time.sleep(3600)
+
+
+def _has_screen() -> bool:
+    """Without a screen, `webbrowser` would start a text browser in this terminal."""
+    names = ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")
+    return sys.platform != "linux" or any(os.environ.get(name) for name in names)
 
 
 def invitation(store: str) -> str:

@@ -113,7 +113,7 @@ class Answers:
             "spacing": layout.content.spacing,
             "prefixes": layout.prefixes,
             "corners": links.shape[1],
-            "hasDots": _has_dots(scene),
+            "hasDots": bool(len(_dots(scene))),
             "hasColors": has_colors,
             "classes": classes,
         }
@@ -134,6 +134,8 @@ class Answers:
             scene = tree.layout(address, self._scheme(color).fields).content.scene
             owners = tree.child_of_each(address, scene.positions)
             links = np.arange(len(owners))[:, None] if scene.links is None else scene.links
+            if len(dots := _dots(scene)):
+                links = np.concatenate([links, np.column_stack([dots, dots])])
             elements, counts = _by_child(links, owners, len(children))
         listed = [
             self._child(child, count)
@@ -170,13 +172,13 @@ class Answers:
         return pack({"level": tile.level, "place": place.tolist(), "rows": rows})
 
 
-def _has_dots(scene: Scene) -> bool:
-    """Say whether some vertex among segments is the end of none, and must be drawn on its own."""
+def _dots(scene: Scene) -> np.ndarray:
+    """Return the vertices among segments that are the end of none, and are drawn on their own."""
     if scene.links is None or scene.links.shape[1] != 2:
-        return False
+        return np.empty(0, np.int64)
     joined = np.zeros(len(scene.positions), bool)
     joined[scene.links[scene.links[:, 0] != scene.links[:, 1]]] = True
-    return not joined.all()
+    return np.flatnonzero(~joined)
 
 
 def _by_child(links: np.ndarray, owners: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -194,7 +196,7 @@ def _by_child(links: np.ndarray, owners: np.ndarray, count: int) -> tuple[np.nda
 
 
 def _coordinate(value: Any) -> str:
-    """Write a coordinate. Scaling a scan's integers leaves noise in the last bit, which is dropped."""
+    """Write a coordinate without the last bit of noise that scaling a scan's integers leaves."""
     if isinstance(value, np.float64):
         short = f"{value:.15g}"
         if abs(float(short) - value) <= abs(np.spacing(value)):

@@ -7,6 +7,7 @@ child has all the paths of its parent. A segment belongs to the tile that holds 
 
 from collections.abc import Sequence
 from math import sqrt
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -33,6 +34,8 @@ class PathTiling:
     def __init__(self, level: LevelReader, space: Space) -> None:
         self._level, self._space = level, space
         self._ids = level.object_ids()
+        # Finding a tile's children takes its vertices, so they are found whenever it is read.
+        self._children: WeakKeyDictionary[Tile, list[Tile]] = WeakKeyDictionary()
         self._ranks = np.random.default_rng(0).random(len(self._ids), np.float32)
         if len(self._ranks):
             self._ranks[self._ranks.argmin()] = 0  # However small a share is, it has a path.
@@ -42,7 +45,11 @@ class PathTiling:
             count = self._level.meta.vertex_count
             share = min(VERTICES_PER_TILE / max(count, 1), 1.0)
             return [Tile(0, tile.box, tile.bounds, round(count * share), share=share)]
-        content = self.read(tile, (), False)
+        if tile not in self._children:
+            self.read(tile, (), False)
+        return self._children[tile]
+
+    def _divide(self, tile: Tile, content: Content) -> list[Tile]:
         if not content.spacing:
             return []
         positions = content.scene.positions.astype(np.float64)
@@ -92,7 +99,10 @@ class PathTiling:
         # As far apart as so many vertices would be if they covered the tile's longest side squared.
         spacing = self._space.longest(np.ptp(tile.bounds, axis=0)) / sqrt(VERTICES_PER_TILE)
         scene = as_scene(batch, np.concatenate(links))
-        return Content(scene, np.concatenate(origins), spacing if thinned else 0.0)
+        content = Content(scene, np.concatenate(origins), spacing if thinned else 0.0)
+        if tile not in self._children:
+            self._children[tile] = self._divide(tile, content)
+        return content
 
     def vertex(self, tile: Tile, origin: Sequence[int]) -> Batch:
         ids, step = np.array(origin[:1]), np.array(origin[1:])

@@ -144,7 +144,9 @@ export class Renderer {
     }
     const mode = [gl.POINTS, gl.LINES, gl.TRIANGLES][content.corners - 1];
     gl.drawElements(mode, count, gl.UNSIGNED_INT, 4 * first);
-    if (content.hasDots) gl.drawArrays(gl.POINTS, 0, content.cells.length / 3);
+    if (!content.hasDots) return;
+    if (inParts) gl.drawElements(gl.POINTS, count, gl.UNSIGNED_INT, 4 * first);
+    else gl.drawArrays(gl.POINTS, 0, content.cells.length / 3);
   }
 
   /**
