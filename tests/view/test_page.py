@@ -13,6 +13,7 @@ from benchmarks.browser import wait_until_drawn
 from tests.support.store_cases import make, write_ours
 from zvnumba.format.schema import GEOMETRIES
 from zvnumba.preview.palette import las_class
+from zvnumba.view import levels
 
 SURVEY = np.array([500_000.0, 6_600_000.0, 300.0])
 MIDDLE = np.array([300, 200])
@@ -82,7 +83,7 @@ def test_every_geometry_draws(show, tmp_path, geometry):
 
 
 def test_zooming_in_reaches_level_0_without_a_hole_and_within_the_budget(show, field):
-    page = show(field[0], from_above(SURVEY + 32, 400) + "&budget=40000")
+    page = show(field[0], from_above(SURVEY + 32, 400) + "&budget=40000&shading=0")
     assert wait_until_drawn(page)["levels"] == "1"
     held = []
     page.route("**/tile?*", lambda route: held.append(route))
@@ -193,7 +194,7 @@ def test_a_flat_store_is_seen_from_above_and_time_has_a_slider(show, tmp_path):
 
 
 def test_a_mesh_without_a_pyramid_keeps_to_the_budget_and_says_so(show, tmp_path, monkeypatch):
-    monkeypatch.setattr("zvnumba.view.levels.LINKED_VERTICES_PER_TILE", 500)
+    monkeypatch.setattr(levels, "LINKED_VERTICES_PER_TILE", 500)
     corners = np.random.default_rng(0).uniform(0, 80, (3000, 1, 3)) + np.eye(3)
     faces = np.arange(9000).reshape(-1, 3)
     zn.write_mesh(tmp_path / "store", corners.reshape(-1, 3), faces, chunk_shape=30)

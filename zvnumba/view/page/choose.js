@@ -191,12 +191,9 @@ export class Choice {
  * @param {Content} content
  * @param {number} spacing
  */
-function prefixFor({ prefixes, corners }, spacing) {
+function prefixFor({ prefixes, corners, spacing: finest }, spacing) {
   const index = prefixes.findIndex(([reached]) => reached <= spacing);
-  if (index < 0 || corners > 1) {
-    const [finest, count] = prefixes[prefixes.length - 1];
-    return { count, spacing: finest };
-  }
+  if (index < 0 || corners > 1) return { count: prefixes[prefixes.length - 1][1], spacing: finest };
   const [fine, most] = prefixes[index];
   if (index === 0)
     return { count: Math.min(Math.ceil((2 * most * fine) / spacing), most), spacing };
