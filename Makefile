@@ -35,9 +35,13 @@ lint-page: $(VENV)/.has-node-tools
 
 # For the viewer's tests, on Debian. Without a browser they are skipped.
 browser:
-	@command -v "$${ZVNUMBA_CHROMIUM:-chromium}" || { \
+ifndef ZVNUMBA_CHROMIUM
+	@command -v chromium || { \
 	  [ "$$(id -u)" = 0 ] || sudo=sudo; \
-	  $$sudo apt-get update -qq && $$sudo apt-get install -y -qq --no-install-recommends chromium; }
+	  $$sudo apt-get update -qq && $$sudo env DEBIAN_FRONTEND=noninteractive \
+	    apt-get install -y -qq --no-install-recommends chromium > /dev/null; }
+endif
+	"$${ZVNUMBA_CHROMIUM:-chromium}" --version
 
 $(VENV)/pyvenv.cfg $(OLD_VENV)/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("zvnumba needs Python 3.11 or newer: make PYTHON=python3.11")'

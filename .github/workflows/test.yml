@@ -36,4 +36,6 @@ jobs:
           cache-dependency-path: pyproject.toml
       # The real sample files are not in the repository. GitHub sets CI, under which the tests
       # that need them would fail; without it they are skipped.
-      - run: env -u CI make test
+      - run: env -u CI make browser test
+        env:
+          ZVNUMBA_CHROMIUM: google-chrome # The runner has it, and Ubuntu's Chromium is a snap.
