@@ -216,7 +216,10 @@ def _check_links(job: Job, records: Records, found: Links, columns: Sequence[Col
     rules = needs.rules(options, records.schema.columns, columns)
     needs.check_writing(job, source.name, source.count, count, width, columns)
     if options.levels != 0:
-        needs.Merging(job, source.name, source.schema.ndim, rules, source.count, width).check(count)
+        merging = needs.Merging(job, source.name, source.schema.ndim, rules, source.count, width)
+        merging.check(count)
+        if rules.vertices.thin and source.schema.geometry == "mesh":
+            merging.check_collapsing(count)
 
 
 def _distinct(parts: Sequence[np.ndarray]) -> np.ndarray:

@@ -63,6 +63,13 @@ class Merging:
         what = f"Coarsening {self.name}"
         _check(self.job, what, self.vertices, per_vertex, links, per_link, "use --levels 0")
 
+    def check_collapsing(self, faces: int) -> None:
+        """Refuse a mesh whose edges could not be collapsed."""
+        per_vertex = _bytes(self.rules.vertices, 220 + 16 * self.ndim, 0, 0)
+        per_face = _bytes(self.rules.links, 8 * self.width + 130 * (self.width - 2), 0, 0)
+        what = f"Thinning {self.name}"
+        _check(self.job, what, self.vertices, per_vertex, faces, per_face, "use --method merge")
+
 
 def _bytes(found: Aggregation, each: int, merged: int, share: float) -> int:
     """Return the bytes for a row, if the `share` that is left after merging takes `merged` more."""

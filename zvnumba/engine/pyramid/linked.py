@@ -2,6 +2,9 @@
 
 Links are remapped over all chunks at once, so no seam can arise. Of links that come to have the
 same endpoints the first stays, with its direction or winding, and their attributes aggregate.
+
+Thinning differs only in the groups: a vertex of a skeleton or a mesh joins the one that outlives
+it (see `removal`), and one vertex of each group stands for it as it is.
 """
 
 from collections.abc import Mapping
@@ -20,6 +23,7 @@ from zvnumba.engine.objects import links, measures, needs
 from zvnumba.engine.objects.links import Endpoints
 from zvnumba.engine.objects.stored import StoredChunk, StoredLevel
 from zvnumba.engine.plan.steps import Ratio, Step
+from zvnumba.engine.pyramid import removal
 from zvnumba.engine.pyramid.level import CoarseLevel
 from zvnumba.engine.pyramid.object_chunks import MergeReport, Placement, send_chunks
 from zvnumba.engine.runtime.exchange import routes_of
@@ -27,7 +31,7 @@ from zvnumba.engine.runtime.job import Job
 from zvnumba.errors import StoreError, UnsupportedError
 from zvnumba.format.links import narrowest_dtype
 from zvnumba.format.metadata import BRANCHES
-from zvnumba.format.ragged import offsets_of
+from zvnumba.format.ragged import offsets_of, plain
 from zvnumba.model import Links
 from zvnumba.scratch import concatenate
 from zvnumba.store.read.references import ChunkSlots
@@ -41,6 +45,8 @@ class _Rows:
 
     positions: np.ndarray | None
     attributes: Mapping[str, np.ndarray]
+    lots: np.ndarray | None = None
+    """By which a row of each group is drawn, if not by chance."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +54,8 @@ class _Net:
     """Vertices and links, as level 0 has them or as partials.
 
     A key is the object (-1: none, and never dropped), for a skeleton the level-0 vertex
-    nearest the root, and then the bin. `numbers` gives each level-0 vertex's place, or -1.
+    nearest the root, and then the bin. For thinned skeletons and meshes it is the object and the
+    level-0 vertex that stays. `numbers` gives each level-0 vertex's place, or -1.
     """
 
     ratio: Ratio
@@ -68,7 +75,9 @@ def _aggregate(
         return rows.take(order).merge(np.repeat(keys, np.diff(starts), axis=0))
     positions = None if rows.positions is None else rows.positions.take(order, axis=0)
     attributes = {name: values.take(order, axis=0) for name, values in rows.attributes.items()}
-    lots = draws.of_numbers(order, rules.seed) if rules.draws else None
+    lots = None if rows.lots is None else rows.lots[order]
+    if lots is None and rules.draws:
+        lots = draws.of_numbers(order, rules.seed)
     return partials.reduce_groups(rules, keys, None, starts, positions, attributes, lots=lots)
 
 
@@ -76,6 +85,17 @@ def _parents(edges: np.ndarray, count: int) -> np.ndarray:
     parents = np.full(count, -1)
     parents[edges[:, 0]] = edges[:, 1]
     return parents
+
+
+def _as_triangles(net: _Net) -> _Net:
+    """Cut polygons into fans; each triangle has the attributes of its polygon."""
+    width = net.links.shape[1]
+    if width == 3:
+        return net
+    assert isinstance(net.carried, _Rows)
+    fan = [(0, corner, corner + 1) for corner in range(1, width - 1)]
+    values = {name: np.repeat(a, len(fan), axis=0) for name, a in net.carried.attributes.items()}
+    return replace(net, links=plain(net.links[:, fan].reshape(-1, 3)), carried=_Rows(None, values))
 
 
 class Linked:
@@ -96,6 +116,9 @@ class Linked:
             job, level.backend.url, level.root.ndim, rules, count, self._width
         )
         self._zero = self._load(np.array(first.base.bin_shape))
+        self._removal: removal.Removal | None = None
+        if rules.vertices.thin and level.root.geometry != "graph":
+            self._order_removal(first)
         self._net = self._zero
         self._kept: np.ndarray | None = None
         self._placement: Placement | None = None
@@ -104,6 +127,12 @@ class Linked:
         zero, count = self._zero, len(self._stored.ids)
         assert isinstance(zero.nodes, _Rows) and zero.nodes.positions is not None
         return measures.of_links(zero.nodes.positions, zero.keys[:, 0], zero.links, count)
+
+    def fewest(self, kept: np.ndarray | None) -> int:
+        """Return how many vertices of the objects `kept`, or of all, thinning never removes."""
+        assert self._removal is not None
+        owners = self._zero.keys[np.isinf(self._removal.lifetimes), 0]
+        return len(owners) if kept is None else int(np.append(kept, True)[owners].sum())
 
     def merge(
         self, name: str, level: CoarseLevel, kept: np.ndarray | None, following: Step | None
@@ -146,6 +175,20 @@ class Linked:
         output.write(job, f"{name}-links", routes_of(sent))
         job.exchange.drop(f"{name}-links")
 
+    def _order_removal(self, first: Step) -> None:
+        zero, root = self._zero, self._stored.level.root
+        assert isinstance(zero.nodes, _Rows) and zero.nodes.positions is not None
+        nodes, positions, owners = zero.nodes, zero.nodes.positions, zero.keys[:, 0]
+        if self._skeleton:
+            parents = _parents(zero.links, len(owners))
+            self._removal = removal.of_skeleton(positions, parents, owners, first)
+        else:
+            self._needs.check_collapsing(len(zero.links))
+            zero, self._width = _as_triangles(zero), 3
+            axes = [number for number, axis in enumerate(root.axes) if axis.type == "space"]
+            self._removal = removal.of_mesh(positions, axes[:3], zero.links, owners)
+        self._zero = replace(zero, nodes=replace(nodes, lots=self._removal.lots))
+
     def _roots(self) -> np.ndarray | None:
         """Mark the roots, if they must begin fragments lest the row before pass for a parent."""
         if self._stored.level.root.links_convention != BRANCHES:
@@ -157,19 +200,30 @@ class Linked:
         if kept is not self._kept or np.remainder(ratio, net.ratio).any():
             net = self._zero
         self._net, self._placement = self._zero, None
-        self._net, self._kept = self._merge(net, ratio, kept), kept
+        self._net, self._kept = self._merge(net, level.step, kept), kept
         assert not isinstance(self._net.nodes, _Rows)
         self._placement = Placement.of(level, self._net.nodes)
         return self._net.nodes, self._placement
 
-    def _merge(self, net: _Net, ratio: Ratio, kept: np.ndarray | None) -> _Net:
-        keys, factor = net.keys, np.floor_divide(ratio, net.ratio)
+    def _keys(self, net: _Net, step: Step) -> np.ndarray:
+        """Return the key of the group that each vertex of `net` joins."""
+        keys, ratio = net.keys, step.ratio
+        if self._removal is not None:
+            survivors = self._removal.survivors(self._removal.time(step, self._zero.keys))
+            if net is not self._zero:
+                survivors = survivors[keys[:, 1]]
+            return np.column_stack([keys[:, 0], survivors])
+        factor = np.floor_divide(ratio, net.ratio)
         if self._skeleton or (factor > 1).any():
             keys = keys.copy()
             keys[:, -len(ratio) :] //= factor
         if self._skeleton:
             keys[:, 1] = 0
             keys[:, 1] = net.keys[subtree_tops(_parents(net.links, len(keys)), keys), 1]
+        return keys
+
+    def _merge(self, net: _Net, step: Step, kept: np.ndarray | None) -> _Net:
+        keys = self._keys(net, step)
         numbers = np.full(len(keys), -1)
         rows = None if kept is None else np.flatnonzero(np.append(kept, True)[keys[:, 0]])
         keys, order, starts = groups.group(keys if rows is None else keys.take(rows, axis=0))
@@ -178,7 +232,7 @@ class Linked:
         ends, carried = self._remap(net, numbers, len(keys))
         nodes = replace(_aggregate(self._rules.vertices, net.nodes, order, starts), keys=keys)
         numbers = numbers if net.numbers is None else np.append(numbers, -1)[net.numbers]
-        return _Net(ratio, keys, nodes, ends, carried, numbers)
+        return _Net(step.ratio, keys, nodes, ends, carried, numbers)
 
     def _remap(
         self, net: _Net, numbers: np.ndarray, count: int

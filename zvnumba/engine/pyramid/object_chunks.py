@@ -4,7 +4,7 @@ A chunk waits in scratch until its step is known to become a level.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 
@@ -12,13 +12,14 @@ import numpy as np
 
 from zvkernels.remap import ROW_BITS
 from zvnumba.engine.aggregate import groups
+from zvnumba.engine.aggregate.method import Aggregation
 from zvnumba.engine.aggregate.partials import Partials
 from zvnumba.engine.objects import index
 from zvnumba.engine.objects.fragment_values import ObjectValues
 from zvnumba.engine.objects.index import Fragments, IndexOutput
 from zvnumba.engine.objects.links import ROW_MASK
 from zvnumba.engine.pyramid.level import CoarseLevel
-from zvnumba.engine.runtime.exchange import NOTHING, Exchange, Route, Sent, routes_of
+from zvnumba.engine.runtime.exchange import NOTHING, Exchange, Route, Sent, pieces_of, routes_of
 from zvnumba.engine.runtime.job import Job
 from zvnumba.engine.runtime.sharing import cut_by_shard
 from zvnumba.format import arrays, fragments
@@ -27,7 +28,7 @@ from zvnumba.format.metadata import Root
 from zvnumba.format.ragged import offsets_of, spans
 from zvnumba.format.schema import PATH_GEOMETRIES, Chunk
 from zvnumba.model import Objects
-from zvnumba.scratch import storable
+from zvnumba.scratch import concatenate, storable
 from zvnumba.tasks import Call, Stage, Task
 
 _TASK_BYTES = 8 << 20
@@ -43,6 +44,15 @@ class CoarseChunk:
 
     vertices: list[np.ndarray]
     fragments: Fragments
+
+    @classmethod
+    def join(cls, parts: Sequence["CoarseChunk"]) -> "CoarseChunk":
+        """Lay end to end what tasks sent to one chunk. Only ranges come from several."""
+        if len(parts) == 1:
+            return parts[0]
+        joined = concatenate(parts)
+        sizes = np.concatenate([np.diff(part.fragments.offsets) for part in parts])
+        return replace(joined, fragments=replace(joined.fragments, offsets=offsets_of(sizes)))
 
 
 @storable
@@ -66,7 +76,12 @@ class Placement:
 
     @classmethod
     def of(cls, level: CoarseLevel, nodes: Partials) -> "Placement":
-        """Put each metanode in the chunk of its bin; if that has several, of its centroid."""
+        """Put each metanode in the chunk of its bin; if that has several, of its centroid.
+
+        A vertex of a thinned level goes where its own position lies.
+        """
+        if level.rules.thin:
+            return cls(*groups.group(level.within_bounds(level.chunks_of_centroids(nodes))))
         step = level.step
         bins = nodes.keys[:, -len(step.ratio) :]
         chunks = bins * step.ratio // step.span
@@ -130,16 +145,23 @@ class Placement:
         ]
 
 
-def vertices_are_fragments(root: Root) -> bool:
+def vertices_are_fragments(root: Root, rules: Aggregation) -> bool:
     """Say whether paths name each metanode as a fragment: 0.7's reader knows no shared rows."""
-    return root.generation == "0.7" and root.geometry in PATH_GEOMETRIES
+    return root.generation == "0.7" and root.geometry in PATH_GEOMETRIES and not rules.thin
+
+
+def chunk_counts(reports: Sequence[MergeReport]) -> dict[Chunk, int]:
+    """Return the vertices that were sent to each chunk, by ascending chunk."""
+    counts = np.concatenate([report.counts for report in reports])
+    keys = pieces_of(report.sent for report in reports)[0]
+    return {chunk: int(counts[own].sum()) for chunk, own in groups.members(keys).items()}
 
 
 def send_chunks(
     exchange: Exchange, name: str, level: CoarseLevel, chunks: Sequence[tuple[Chunk, CoarseChunk]]
 ) -> MergeReport:
     counts = np.array([len(own.vertices[0]) for _, own in chunks], np.int64)
-    if vertices_are_fragments(level.target.root):
+    if vertices_are_fragments(level.target.root, level.rules):
         references = sum(int(own.fragments.offsets[-1]) for _, own in chunks)
     else:
         references = sum(len(own.fragments.objects) for _, own in chunks)
@@ -158,7 +180,9 @@ def write_chunks(
     routes = routes_of(report.sent for report in reports)
     chunks, loads = list(routes), np.array([route.nbytes for route in routes.values()])
     output = IndexOutput(level.writer, objects, chunks, sum(r.references for r in reports))
-    copies = _VERTEX_FRAGMENT_COPIES if vertices_are_fragments(level.target.root) else 1
+    copies = (
+        _VERTEX_FRAGMENT_COPIES if vertices_are_fragments(level.target.root, level.rules) else 1
+    )
     tasks = []
     for own in cut_by_shard(level.writer, chunks, loads, _TASK_BYTES):
         work = [(number, chunks[number], routes[chunks[number]]) for number in own.tolist()]
@@ -168,7 +192,7 @@ def write_chunks(
         )
     put = partial(_put_chunks, job.exchange, level, output.starts, values)
     stage = Stage(f"{name}-put", f"Level {level.index}", put, tasks)
-    fullest = max(int(report.counts.max(initial=0)) for report in reports)
+    fullest = max(chunk_counts(reports).values())
     present = output.write(job, name, job.executor.results(stage), fullest)
     job.exchange.drop(stage.name)
     return present
@@ -184,13 +208,13 @@ def _put_chunks(
     references = []
     with level.writer.cells() as out:
         for number, chunk, route in call.work:
-            own: CoarseChunk = exchange.receive_joined(route)
+            own = CoarseChunk.join(exchange.receive(route))
             parts = own.fragments
             for array, rows in zip(level.vertex_arrays, own.vertices, strict=True):
                 out.put(array, chunk, rows)
             for column, rows in values.items():
                 out.put(arrays.fragment_attribute(column), chunk, rows[parts.objects])
-            if vertices_are_fragments(level.target.root):
+            if vertices_are_fragments(level.target.root, level.rules):
                 out.put_ranges(chunk, np.arange(len(own.vertices[0]) + 1))
                 parts = parts.vertex_by_vertex()
             elif parts.rows is not None:

@@ -17,14 +17,20 @@ from zvnumba.engine.aggregate.recognise import (
     with_labels,
 )
 from zvnumba.engine.aggregate.rules import note_averaged
-from zvnumba.engine.objects import fragment_values, needs, sparsity
+from zvnumba.engine.objects import fragment_values, measures, needs, sparsity
 from zvnumba.engine.objects.fragment_values import ObjectValues
 from zvnumba.engine.objects.stored import StoredLevel
 from zvnumba.engine.plan.steps import Schedule, Step
 from zvnumba.engine.pyramid.level import CoarseLevel
 from zvnumba.engine.pyramid.linked import Linked
-from zvnumba.engine.pyramid.object_chunks import MergeReport, vertices_are_fragments, write_chunks
+from zvnumba.engine.pyramid.object_chunks import (
+    MergeReport,
+    chunk_counts,
+    vertices_are_fragments,
+    write_chunks,
+)
 from zvnumba.engine.pyramid.streamed import Streamed
+from zvnumba.engine.pyramid.thin_paths import ThinPaths, paths_to_keep
 from zvnumba.engine.runtime.job import Job
 from zvnumba.engine.runtime.target import Target
 from zvnumba.errors import StoreError
@@ -33,6 +39,11 @@ from zvnumba.format.metadata import Level
 from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES
 from zvnumba.model import Objects
 from zvnumba.store.read.reader import LevelReader
+
+_ALWAYS_KEPT = {
+    "skeleton": "roots, branch points and ends",
+    "mesh": "every piece, hole and handle",
+}
 
 
 @dataclass(frozen=True)
@@ -72,15 +83,19 @@ class ObjectLevels:
             note_averaged(self.rules.vertices, job.note)
             note_averaged(self.rules.links, job.note)
         self._chosen: tuple[float, np.ndarray] | None = None
-        self._merged: dict[int, tuple[CoarseLevel, list[MergeReport]]] = {}
+        self._merged: dict[int, tuple[CoarseLevel, float, list[MergeReport]]] = {}
+        self._below = level.meta.vertex_count, 1.0
+        """The vertices and the share of objects of the last level that was kept."""
 
     def can_shrink(self, number: int, made: int, count: int) -> bool:
         present = int(self.stored.present.sum())
         if not present:
             url = self.request.level0.backend.url
             raise StoreError(f"{url}: no object of level 0 has a vertex.")
-        # Objects that merge apart keep a vertex each, however coarse the step.
         share = sparsity.share_at(self.job.options.sparsity, made)
+        if self.rules.vertices.thin and self.geometry in _ALWAYS_KEPT:
+            return self._can_thin(share, count)
+        # Objects that merge apart keep a vertex each, however coarse the step.
         least = 1 if self.geometry in PATH_GEOMETRIES else sparsity.size(share, present)
         if self.request.schedule.keeps(least, count):
             return True
@@ -94,30 +109,33 @@ class ObjectLevels:
     def merge(self, number: int, index: int) -> int:
         schedule, share = self.request.schedule, self._share(index)
         level, following = self.level(schedule.steps[number], index), None
+        if isinstance(self.merger, ThinPaths) and self.job.options.sparsity is None:
+            share = self._share_of_paths(self.merger, number)
         last = (
             number + 1 == len(schedule.steps) or index - self.request.first + 1 == schedule.levels
         )
         if not last and self._share(index + 1) == share:
             following = schedule.steps[number + 1]
         reports = self.merger.merge(f"merge-{number}", level, self.kept(share), following)
-        self._merged[number] = level, reports
+        self._merged[number] = level, share, reports
         return sum(int(report.counts.sum()) for report in reports)
 
     def keep(self, number: int, parent: int) -> Level:
-        name, (level, reports) = f"merge-{number}", self._merged[number]
+        name, (level, share, reports) = f"merge-{number}", self._merged[number]
         present = self.job.executor.once(
             f"{name}-written", partial(self._write, name, level, reports)
         )
-        chunks = [tuple(chunk) for report in reports for chunk in report.sent.keys.tolist()]
-        count = sum(int(report.counts.sum()) for report in reports)
-        paths = self.geometry in PATH_GEOMETRIES
+        counts = chunk_counts(reports)
+        chunks, count = list(counts), sum(counts.values())
+        shared = self.geometry in PATH_GEOMETRIES and not level.rules.thin
+        self._below = count, share
         described = replace(
             level.describe(parent, count, len(chunks), self.rules.links),
             object_count=present,
-            object_sparsity=self._share(level.index),
+            object_sparsity=share,
             sparsity_strategy=self.job.options.sparsity_strategy.partition(":")[0],
-            fragments_tile=not paths,
-            shared_fragments=paths,
+            fragments_tile=not shared,
+            shared_fragments=shared,
             preserves_object_ids=True,
             inherited_num_objects=self._index_rows(),
         )
@@ -137,9 +155,12 @@ class ObjectLevels:
         return StoredLevel(self.job, self.request.level0)
 
     @cached_property
-    def merger(self) -> Linked | Streamed:
+    def merger(self) -> Linked | Streamed | ThinPaths:
+        first = self.request.schedule.steps[0]
         if self.geometry in LINKED_GEOMETRIES:
-            return Linked(self.job, self.stored, self.rules, self.request.schedule.steps[0])
+            return Linked(self.job, self.stored, self.rules, first)
+        if self.geometry in PATH_GEOMETRIES and self.rules.vertices.thin:
+            return ThinPaths(self.job, self.stored, first)
         return Streamed(self.job, self.stored)
 
     def level(self, step: Step, index: int) -> CoarseLevel:
@@ -170,12 +191,36 @@ class ObjectLevels:
         if strategy == "random":
             return rows[np.argsort(drawn)]
         if strategy == "length":
-            return rows[sparsity.by_value(self.merger.measure().lengths[rows], drawn)]
+            return rows[sparsity.by_value(self._measure().lengths[rows], drawn)]
         if strategy == "spatial_coverage":
-            return rows[sparsity.by_coverage(self.merger.measure().centres[rows], drawn)]
+            return rows[sparsity.by_coverage(self._measure().centres[rows], drawn)]
         attributes = self._objects.attributes
         name, highest = sparsity.ranking_attribute(strategy, attributes)
         return rows[sparsity.by_value(attributes[name][rows], drawn, highest=highest)]
+
+    def _measure(self) -> measures.Measures:
+        if isinstance(self.merger, Linked):
+            return self.merger.measure()
+        return measures.of_runs(self.job, self.stored)
+
+    def _can_thin(self, share: float, count: int) -> bool:
+        assert isinstance(self.merger, Linked)
+        if self.request.schedule.keeps(self.merger.fewest(self.kept(share)), count):
+            return True
+        self.job.note(
+            f"--method thin keeps {_ALWAYS_KEPT[self.geometry]}, so the pyramid ends at "
+            f"{count:,} vertices. --sparsity drops objects to go further."
+        )
+        return False
+
+    def _share_of_paths(self, paths: ThinPaths, number: int) -> float:
+        """Return the share that step `number` keeps if no --sparsity names one."""
+        schedule, (below, share) = self.request.schedule, self._below
+        left = self._ranking[: sparsity.size(share, len(self._ranking))]
+        open_ended = not schedule.named and schedule.levels is None
+        steps_left = len(schedule.steps) - number if open_ended else None
+        sizes = paths.sizes(schedule.steps[number])[left]
+        return paths_to_keep(sizes, below, steps_left) / len(self._ranking)
 
     @cached_property
     def _objects(self) -> Objects:
@@ -186,7 +231,7 @@ class ObjectLevels:
 
     @cached_property
     def _values(self) -> ObjectValues:
-        if vertices_are_fragments(self.request.target.root):
+        if vertices_are_fragments(self.request.target.root, self.rules.vertices):
             if self.request.level0.fragment_columns:
                 self.job.note("In format 0.7, only level 0 of paths has fragment attributes.")
             return {}

@@ -17,7 +17,6 @@ from zvnumba.engine.aggregate import groups, partials
 from zvnumba.engine.aggregate.groups import Key
 from zvnumba.engine.aggregate.partials import Partials
 from zvnumba.engine.level0.records import bin_numbers
-from zvnumba.engine.objects import measures
 from zvnumba.engine.objects.stored import StoredChunk, StoredChunks, StoredLevel
 from zvnumba.engine.plan.steps import Step
 from zvnumba.engine.pyramid.level import CoarseLevel
@@ -121,9 +120,6 @@ class Streamed:
     def __init__(self, job: Job, stored: StoredLevel) -> None:
         self._job, self._stored = job, stored
         self._ahead: _SentAhead | None = None
-
-    def measure(self) -> measures.Measures:
-        return measures.of_runs(self._job, self._stored)
 
     def merge(
         self, name: str, level: CoarseLevel, kept: np.ndarray | None, following: Step | None
