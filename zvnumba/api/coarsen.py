@@ -1,7 +1,7 @@
 """Add or rebuild the coarse levels of an existing store."""
 
 import time
-from collections.abc import Sequence, Sized
+from collections.abc import Mapping, Sequence, Sized
 from functools import partial
 from typing import Any, Unpack
 
@@ -10,10 +10,12 @@ from zvnumba.api.handle import writable_backend
 from zvnumba.api.keywords import WRITING, documented
 from zvnumba.api.options import JobOptions, PyramidOptions, checked
 from zvnumba.engine import coarsen
+from zvnumba.engine.aggregate import method
 from zvnumba.engine.forecast import forecast_coarsen
 from zvnumba.engine.options import Options
 from zvnumba.engine.runtime.session import open_session, rehearsal, scratch_place
 from zvnumba.errors import OptionError
+from zvnumba.format.metadata import THIN
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.read.reader import StoreReader
 from zvnumba.tasks import Progress
@@ -23,11 +25,12 @@ from zvnumba.tasks import Progress
 def build_pyramid(store: Any, **options: Unpack[PyramidOptions]) -> BuildResult:
     """Replace all coarse levels of `store` with ones made from its level 0, which stays as it is.
 
+    The `method` and `seed` of a thinned store are followed unless they are given.
     The store is valid throughout, and calling again resumes an interrupted run. With `dry_run`,
     nothing is written, and the result has the expected levels and the plan.
     """
-    settings, progress = checked(PyramidOptions, options)
-    backend = writable_backend(store, settings.storage_options)
+    backend = writable_backend(store, checked(PyramidOptions, options)[0].storage_options)
+    settings, progress = checked(PyramidOptions, _following(StoreReader(backend), options))
     if options.get("dry_run"):
         return _dry_run(backend, settings, progress)
     return _run(backend, settings, progress, None)
@@ -55,6 +58,7 @@ def coarsen_level(
     source level, a metanode is the aggregate of level-0 vertices. The default ratio is that of an
     existing target, or else twice the source's. The default sparsity is that of an existing target
     or of the finer levels, whichever is less. Objects are chosen so that the levels stay nested.
+    A thinned store's `method` and `seed` are followed, and cannot differ between levels.
     """
     backend = writable_backend(store, options.get("storage_options"))
     reader = StoreReader(backend)
@@ -77,9 +81,33 @@ def coarsen_level(
         ]
         models += [reader.level(target)] if known and reader.level(0).schema.has_objects else []
         object_sparsity = min(map(coarsen.share_of, models), default=1.0)
-    return _run(
-        backend, *checked(JobOptions, options, ratios=[ratio], sparsity=object_sparsity), target
-    )
+    given = _following(reader, options)
+    settings, progress = checked(JobOptions, given, ratios=[ratio], sparsity=object_sparsity)
+    _check_method(reader, settings, target)
+    return _run(backend, settings, progress, target)
+
+
+def _following(store: StoreReader, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options, with the store's method and seed where they name none."""
+    recorded = method.recorded(store.root)
+    if options.get("method") not in (None, recorded.get("method")):
+        return dict(options)
+    return {**options, **{key: recorded[key] for key in recorded if options.get(key) is None}}
+
+
+def _check_method(store: StoreReader, options: Options, target: int) -> None:
+    """Refuse a level that would not nest with the other coarse ones."""
+    for index in store.level_indices:
+        meta = store.level(index).meta
+        if index in (0, target) or not meta.vertex_count:
+            continue
+        thinned, seed = meta.coarsening_method == THIN, meta.own.get("seed")
+        if thinned != (options.method == THIN) or (thinned and seed not in (None, options.seed)):
+            made = f"thinned with the seed {seed}" if thinned else "merged"
+            raise OptionError(
+                f"{store.backend.url}: level {index} is {made}, and level {target} must be made "
+                "alike. build_pyramid changes the method and the seed of all levels."
+            )
 
 
 def _dry_run(backend: Backend, options: Options, progress: Progress) -> BuildResult:

@@ -22,7 +22,8 @@ def command(stores: tuple[str, ...], as_json: bool, **options: Any) -> None:
 
     STORE may be a folder or bucket prefix that holds stores, or a glob. Small stores are done side
     by side, a failure stops no other store, and a second run skips those that an interrupted one
-    had finished. Compression and shards follow level 0 unless they are given.
+    had finished. Compression and shards follow level 0, and the method and the seed follow the
+    store, unless they are given.
     """
     from zvnumba.api.bulk import coarsen_each, named_stores
 

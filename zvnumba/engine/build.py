@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from zvnumba.engine.aggregate import method
 from zvnumba.engine.level0 import chunks
 from zvnumba.engine.objects.level0 import SourceObjects
 from zvnumba.engine.plan.layout import Layout, choose_layout, plan_before_grid
@@ -41,7 +42,9 @@ def build(session: Session, source: Source, fingerprint: str) -> None:
     if source.fingerprint() != fingerprint:
         raise InputError(f"{source.name} changed while it was being read.")
     root = describe_pyramid(target.root, coarse, options.cross_level, options.cross_level_depth)
-    session.claim.publish(root_bytes(session.claim.work, root, [base, *coarse]))
+    session.claim.publish(
+        root_bytes(session.claim.work, method.record(root, options), [base, *coarse])
+    )
 
 
 def _build_points(session: Session, survey: Survey) -> tuple[Target, Level, list[Level]]:

@@ -9,6 +9,7 @@ from hashlib import sha256
 
 import numpy as np
 
+from zvnumba.engine.aggregate import method
 from zvnumba.engine.options import Options, per_axis
 from zvnumba.engine.plan.plan import Stages
 from zvnumba.engine.plan.schedule import check_pyramid_options, schedule_for
@@ -177,7 +178,7 @@ def publish(session: Session, store: StoreReader, made: list[Level], only: int |
 
     def root(listed: list[Level], storage: str) -> bytes:
         described = describe_pyramid(store.root, listed[1:], storage, options.cross_level_depth)
-        return root_bytes(claim.work, described, listed)
+        return root_bytes(claim.work, method.record(described, options), listed)
 
     for level in kept:
         forget(store.level(level.index), set(drop) - set(move), level.parent_level)

@@ -1,13 +1,23 @@
 """What a coarse vertex is made of: the mean of its group (`merge`), or one of it (`thin`)."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from zvnumba.engine.aggregate.rules import Rule, note_averaged, point_rules, rules_for
 from zvnumba.engine.options import Options
-from zvnumba.format.schema import Column
+from zvnumba.engine.plan.steps import TOP_VERTICES
+from zvnumba.errors import OptionError
+from zvnumba.format.metadata import THIN, Root
+from zvnumba.format.schema import PATH_GEOMETRIES, Column
+
+ADVICE = "--method thin"
+
+_RECORD = "pyramid"
+"""In the root's own data: the method and the seed of a thinned pyramid."""
+_MANY_VALUES = 200
 
 
 @dataclass(frozen=True)
@@ -23,7 +33,7 @@ class Aggregation:
 
     @classmethod
     def of(cls, rules: tuple[Rule, ...], options: Options) -> "Aggregation":
-        return cls(rules, options.method == "thin", options.seed)
+        return cls(rules, options.method == THIN, options.seed)
 
     def __iter__(self) -> Iterator[Rule]:
         return iter(self.rules)
@@ -39,7 +49,7 @@ class Aggregation:
 
 def asked_modes(options: Options, columns: Sequence[Column]) -> Mapping[str, str]:
     """Return the modes that the options name. `thin` names `sample` for what `--agg` does not."""
-    if options.method != "thin":
+    if options.method != THIN:
         return options.agg
     return {column.name: "sample" for column in columns} | options.agg
 
@@ -58,4 +68,60 @@ def point_aggregation(
         return Aggregation.of(rules_for(columns, modes), options)
     rules = point_rules(columns, modes, total, sample, whole, note)
     note_averaged(rules, note)
+    coarsens = options.ratios or options.levels or total > TOP_VERTICES
+    if coarsens and (advice := label_advice(rules, options, sample)):
+        note(advice)
     return Aggregation.of(rules, options)
+
+
+def label_advice(
+    rules: Sequence[Rule], options: Options, sample: Callable[[str], np.ndarray]
+) -> str | None:
+    """Return a warning if a label has so many values that the modes of bins misrepresent it."""
+    for rule in rules:
+        column = rule.column
+        if rule.mode != "mode" or column.name in options.agg or column.dtype == bool:
+            continue
+        if column.categories is not None:
+            many = len(column.categories) >= _MANY_VALUES
+        else:
+            values = sample(column.name)
+            # Where no value repeats, as in a serial number, there are no shares to keep.
+            many = _MANY_VALUES <= len(np.unique(values)) < values.size
+        if many:
+            return (
+                f"{column.name} has hundreds of values or more, and merging keeps only the most "
+                f"frequent of each bin. {ADVICE} keeps their shares."
+            )
+    return None
+
+
+def check(options: Options, geometry: str) -> None:
+    """Refuse what thinned paths cannot have: their vertices stand for no group of others."""
+    if options.method != THIN or geometry not in PATH_GEOMETRIES:
+        return
+    for name, mode in options.agg.items():
+        if mode != "sample":
+            raise OptionError(
+                f"--agg {name}={mode}: the vertices of thinned paths keep their own values. "
+                "Leave it out, or use --method merge."
+            )
+    if options.cross_level != "none":
+        raise OptionError(
+            "Thinned paths have no links between levels, since a path keeps its id and its own "
+            "vertices. Leave out --cross-level, or use --method merge."
+        )
+
+
+def record(root: Root, options: Options) -> Root:
+    """Return `root` with the method of these options, for later jobs to follow."""
+    own = {key: value for key, value in root.own.items() if key != _RECORD}
+    if options.method == THIN:
+        own[_RECORD] = {"method": THIN, "seed": options.seed}
+    return replace(root, own=own)
+
+
+def recorded(root: Root) -> dict[str, Any]:
+    """Return the options `method` and `seed` that a store names; nothing if it is merged."""
+    found = root.own.get(_RECORD)
+    return {key: found.get(key) for key in ("method", "seed")} if isinstance(found, dict) else {}

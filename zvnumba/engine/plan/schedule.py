@@ -1,6 +1,6 @@
 """From the options of a pyramid to its steps."""
 
-from zvnumba.engine.aggregate import rules
+from zvnumba.engine.aggregate import method, rules
 from zvnumba.engine.options import Options
 from zvnumba.engine.plan import steps
 from zvnumba.errors import OptionError
@@ -17,6 +17,7 @@ def check_pyramid_options(options: Options, schema: Schema) -> None:
             "A sparsity below 1 drops whole objects, and a point cloud without object ids has none."
         )
     rules.rules_for(schema.columns, options.agg)
+    method.check(options, schema.geometry)
     steps.full_ratios(options.ratios or (), schema.ndim)
 
 

@@ -10,6 +10,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from zvnumba.engine.aggregate import method
 from zvnumba.engine.aggregate.recognise import (
     no_sample,
     stored_sampler,
@@ -144,6 +145,8 @@ class ObjectLevels:
             level.writer.finish_array(array, chunks)
         level.writer.finish(described)
         self.discard(number)
+        if not (parent or level.rules.thin):
+            self._advise()
         return described
 
     def discard(self, number: int) -> None:
@@ -202,6 +205,21 @@ class ObjectLevels:
         if isinstance(self.merger, Linked):
             return self.merger.measure()
         return measures.of_runs(self.job, self.stored)
+
+    def _advise(self) -> None:
+        """Name the other method, once, where merging misleads."""
+        job, base = self.job, self.request.level0
+        if any(method.ADVICE in note for note in job.notes):
+            return
+        if self.geometry == "streamline":
+            job.note(
+                "Merged streamlines run from bin to bin, which changes their length and course. "
+                f"{method.ADVICE} keeps real ones."
+            )
+        elif advice := method.label_advice(
+            self.rules.vertices.rules, job.options, stored_sampler(base)
+        ):
+            job.note(advice)
 
     def _can_thin(self, share: float, count: int) -> bool:
         assert isinstance(self.merger, Linked)
