@@ -206,6 +206,25 @@ def _keeps_faces_up(
 
 
 @kernel
+def _along_border(
+    faces: np.ndarray,
+    starts: np.ndarray,
+    around: np.ndarray,
+    vertex: int,
+    target: int,
+    borders: int,
+    sides: np.ndarray,
+) -> bool:
+    """Say whether just one border, or one seam, passes through `vertex` and on to `target`."""
+    for i in range(starts[vertex], starts[vertex + 1]):
+        if faces[around[i], 0] >= 0:
+            for other in _others(faces, around[i], vertex):
+                if sides[other] != 2 and sides[other] != sides[target]:
+                    return False
+    return borders == 2
+
+
+@kernel
 def _allowed(
     positions: np.ndarray,
     faces: np.ndarray,
@@ -218,10 +237,9 @@ def _allowed(
     theirs: np.ndarray,
 ) -> bool:
     """`borders` and `sides` are what `_count_edges` gave for `vertex`. `theirs` is all zero."""
-    along_border = borders == 2 and sides[target] != 2
-    if not sides[target] or (borders and not along_border):
+    if not sides[target] or starts[target + 1] - starts[target] > _MOST_FACES:
         return False
-    if starts[target + 1] - starts[target] > _MOST_FACES:
+    if borders and not _along_border(faces, starts, around, vertex, target, borders, sides):
         return False
     if not _keeps_faces_up(positions, faces, starts, around, vertex, target):
         return False

@@ -9,6 +9,7 @@ from tests.support import thinning
 from tests.support.geometry_model import KINDS, Shape, random_shape
 from tests.support.points import contents
 from tests.topology.test_reference import assert_read_alike
+from zvnumba.preview import page
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -82,3 +83,22 @@ def test_one_line_names_thin_for_a_label_with_hundreds_of_values(tmp_path, as_te
 @pytest.mark.parametrize(("kind", "lines"), [("streamline", 1), ("polyline", 0)])
 def test_one_line_names_thin_for_a_tractogram(tmp_path, kind, lines):
     assert len(advice(shape_of(kind).write(tmp_path / "s", **GRID, ratios=[2, 4]))) == lines
+
+
+@pytest.mark.parametrize("method", ["merge", "thin"])
+def test_the_captions_of_a_sheet_count_what_each_level_holds(tmp_path, monkeypatch, method):
+    captions, compose = [], page.compose
+
+    def noting(title, panels, *rest):
+        captions.append(panels[1].caption)
+        return compose(title, panels, *rest)
+
+    monkeypatch.setattr(page, "compose", noting)
+    for kind in ("polyline", "mesh"):
+        shape_of(kind).write(tmp_path / kind, method=method, ratios=[2], sparsity=0.4, **GRID)
+        zn.preview(tmp_path / kind, tmp_path / f"{kind}.png", sheet=True, size=100)
+    paths = zn.read_polylines(tmp_path / "polyline", level=1)
+    mesh = zn.read_mesh(tmp_path / "mesh", level=1)
+    assert captions[0][1] == f"2 paths of {len(paths.positions)} rows"
+    assert captions[1][0].startswith(f"Level 1: {len(mesh.positions)} vertices")
+    assert captions[1][1] == f"{len(mesh.faces)} faces"

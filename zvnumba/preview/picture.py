@@ -7,6 +7,7 @@ import numpy as np
 from PIL import Image
 
 from zvnumba.errors import OptionError, StoreError
+from zvnumba.format.metadata import THIN
 from zvnumba.format.schema import PATH_GEOMETRIES
 from zvnumba.preview import colors, page
 from zvnumba.preview.camera import Camera, aim
@@ -75,7 +76,7 @@ def draw(
         scene = limit_links(scene, camera)
         remarks = (*scene.notes, *_strays(scene, camera))
         image = render(scene, painted, camera)
-        panels.append(page.Panel(image, (_heading(each, scene), *remarks)))
+        panels.append(page.Panel(image, (*_caption(each, scene), *remarks)))
         notes += [f"Level {each.level.meta.index}: {remark}." for remark in remarks]
     name = store.backend.url.rstrip("/").rpartition("/")[2]
     title = "  |  ".join(filter(None, (name, f"{camera.view} view", crs_name(store.root.crs))))
@@ -100,13 +101,17 @@ def _has(level: LevelReader, names: list[str]) -> list[str]:
     return [name for name in names if name in present]
 
 
-def _heading(selection: Selection, scene: Scene) -> str:
+def _caption(selection: Selection, scene: Scene) -> list[str]:
+    """Return the lines that say what a level holds."""
     meta = selection.level.meta
     count = f"{meta.vertex_count:,} vertices"
     if selection.filters:
         count = f"{len(scene.positions):,} of {count}"
     bins = " x ".join(f"{size:.4g}" for size in meta.bin_shape)
-    return f"Level {meta.index}: {count}" + (f", bin {bins}" if meta.index else "")
+    heading = f"Level {meta.index}: {count}"
+    if meta.index:
+        heading += ", thinned" if meta.coarsening_method == THIN else f", bin {bins}"
+    return [heading, scene.holds] if scene.holds else [heading]
 
 
 def _strays(scene: Scene, camera: Camera) -> list[str]:

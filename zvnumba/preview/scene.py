@@ -43,6 +43,8 @@ class Scene:
     notes: tuple[str, ...] = ()
     unread: tuple[np.ndarray, np.ndarray] | None = None
     """The low and high corners of chunks that were not read."""
+    holds: str = ""
+    """What the selection has beside its vertices: paths and their rows, edges or faces."""
 
 
 def load(selection: Selection, names: Sequence[str], objects: bool) -> Scene:
@@ -58,7 +60,9 @@ def load(selection: Selection, names: Sequence[str], objects: bool) -> Scene:
             found = read_linked(selection, names)
             links = found.links.rows if found.links.rows.shape[1] > 1 else None
             vertices = found.vertices
-            return Scene(vertices.positions, vertices.attributes, vertices.object_ids, links)
+            scene = Scene(vertices.positions, vertices.attributes, vertices.object_ids, links)
+            noun = "faces" if geometry == "mesh" else "edges"
+            return replace(scene, holds=f"{len(found.links.rows):,} {noun}")
     scene = _points(selection, names, objects, expected)
     return replace(scene, notes=("too large to draw more than its vertices", *scene.notes))
 
@@ -126,20 +130,31 @@ def _paths(selection: Selection, names: Sequence[str], expected: float) -> Scene
     ids = selected_objects(selection) if selection.filters else level.object_ids()
     blocks = np.arange(len(ids)) // BLOCK
     near = ids[np.isin(blocks, spread(np.arange(ceil(len(ids) / BLOCK)), _MOST_INDEX_BLOCKS))]
+    present = len(ids)
+    if level.meta.index and not selection.filters:  # A dropped object keeps its id.
+        near = near[level.manifests(np.searchsorted(ids, near)).counts > 0]
+        present = level.meta.object_count or max(len(near), 1)
     # How long paths are is known only where they share no vertices and all of them are drawn.
-    known = level.schema.geometry == "line" or (level.meta.index == 0 and not selection.filters)
+    exact = not (level.meta.shared_fragments or selection.filters)
+    known = exact or level.schema.geometry == "line"
     most = _MOST_PATHS_OF_KNOWN_LENGTH if known else _MOST_PATHS
     if not selection.filters:
-        most = min(most, ceil(len(ids) * _MOST_PATH_VERTICES / max(expected, 1)))
+        most = min(most, ceil(present * _MOST_PATH_VERTICES / max(expected, 1)))
     chosen = spread(near, most)
     found = read_paths(replace(selection, object_ids=chosen), names)
     continues = np.ones(len(found.positions), bool)
     continues[found.offsets[1:] - 1] = False
     starts = np.flatnonzero(continues)
+    rows = f"{len(found.positions):,}"
+    if len(chosen) < present and exact:
+        rows = f"{level.meta.vertex_count:,}"
+    elif len(chosen) < present:
+        rows = f"about {float(f'{len(found.positions) * present / len(chosen):.2g}'):,.0f}"
     return Scene(
         found.positions,
         found.attributes,
         np.repeat(found.object_ids, np.diff(found.offsets)),
         np.stack([starts, starts + 1], axis=1),
-        (f"{len(chosen):,} of {len(ids):,} objects drawn",) if len(chosen) < len(ids) else (),
+        (f"{len(chosen):,} of {present:,} objects drawn",) if len(chosen) < present else (),
+        holds=f"{present:,} paths of {rows} rows",
     )

@@ -61,7 +61,7 @@ class _Collapses(Removal):
         """Stop at as many vertices as merging leaves, or sooner if the surface strays too far."""
         merged = len(groups.group(keys // (1, *step.ratio))[0])
         within = np.searchsorted(self.distances, _TOLERANCE * max(step.bin_shape), "right")
-        return float(min(len(keys) - merged, within))
+        return float(min(len(keys) - merged, int(within)))
 
 
 def of_skeleton(
