@@ -12,6 +12,7 @@ from zvnumba._version import __version__
 _NAMES_BY_MODULE = {
     "errors": "ZVError InputError OptionError StoreError UnsupportedError ResourceError",
     "api.build": "build write_points BuildResult LevelSummary Plan",
+    "api.append": "append",
     "api.coarsen": "build_pyramid coarsen_level",
     "api.bulk": "build_pyramids BulkResult",
     "api.write_geometry": "write_lines write_polylines write_graph write_skeleton write_mesh",

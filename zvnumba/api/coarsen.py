@@ -90,9 +90,10 @@ def coarsen_level(
 def _following(store: StoreReader, options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options, with the store's method and seed where they name none."""
     recorded = method.recorded(store.root)
-    if options.get("method") not in (None, recorded.get("method")):
+    if recorded.get("method") != THIN or options.get("method") not in (None, THIN):
         return dict(options)
-    return {**options, **{key: recorded[key] for key in recorded if options.get(key) is None}}
+    unnamed = [key for key in ("method", "seed") if options.get(key) is None]
+    return {**options, **{key: recorded.get(key) for key in unnamed}}
 
 
 def _check_method(store: StoreReader, options: Options, target: int) -> None:

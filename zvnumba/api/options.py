@@ -56,6 +56,23 @@ class BuildOptions(WriteOptions, total=False):
     crs: Any
 
 
+class AppendOptions(TypedDict, total=False):
+    attributes: Sequence[str] | None
+    position_columns: Sequence[str | int] | None
+    encoding: str | None
+    skip_rows: int | None
+    skip_invalid: bool
+    crs: Any
+    dtype: DTypeLike | None
+    dry_run: bool
+    workers: int | None
+    memory: int | str | None
+    scheduler: str | None
+    scratch: Any
+    storage_options: Mapping[str, Any] | None
+    progress: bool
+
+
 def checked(kind: type, given: Mapping[str, Any], **more: Any) -> tuple[Options, Progress]:
     """Return the engine's form of the options `given`, which must be those that `kind` names."""
     if unknown := sorted(set(given) - set(kind.__annotations__)):

@@ -11,13 +11,14 @@ from typing import NoReturn
 import click
 
 from zvnumba._version import __version__
-from zvnumba.cli import build, coarsen, demo, export, info, migrate, preview, validate, view
+from zvnumba.cli import append, build, coarsen, demo, export, info, migrate, preview, validate, view
 from zvnumba.cli.help import ExplainedCommand
 from zvnumba.errors import OptionError, ZVError
 
 COMMANDS = {
     "demo": demo.command,
     "build": build.command,
+    "append": append.command,
     "coarsen": coarsen.command,
     "validate": validate.command,
     "info": info.command,

@@ -15,15 +15,9 @@ _SHAPE = "One number or X,Y,Z. Default: chosen from the data."
 @common.option("--chunk-shape", "SIZE", _SHAPE)
 @common.option("--bin-shape", "SIZE", _SHAPE)
 @common.attributes
-@common.option("--position-columns", "A,B,C", "A table's coordinate columns.", type=common.names)
 @common.option("--object-id", "COLUMN", "The column that groups points into objects.")
 @common.option("--edges", "FILE", "An edge table; INPUT is then a graph's nodes.")
-@common.option("--encoding", "NAME", "A text table's encoding. Default: recognised.")
-@common.option("--skip-rows", "N", "Lines to pass over at the top of a text table.")
-@common.flag("--skip-invalid", "Leave out points whose position is empty, NaN or infinite.")
-@common.option(
-    "--crs", "CRS", "State the coordinate system, as EPSG:25832. Nothing is reprojected."
-)
+@writing.reading
 @writing.pyramid
 @common.option("--dtype", "TYPE", "Type of positions. Default: the input's.")
 @common.flag("--compact", "Snap LAS positions so that they compress well.")

@@ -47,6 +47,10 @@ EXAMPLES = {
         ),
         "See the plan and write nothing": "scan.laz -o scan.zarrvectors --dry-run",
     },
+    "append": {
+        "Add a new flight": "survey.zarrvectors flight7.laz",
+        "Add whatever is new in a folder": "survey.zarrvectors incoming/",
+    },
     "coarsen": {
         "Make the default pyramid": "scan.zarrvectors",
         "Three levels that keep each bin's highest intensity": (

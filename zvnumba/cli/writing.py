@@ -60,6 +60,19 @@ pyramid = _together(
     option("--cross-level", "KIND", "Links between levels: none (default), implicit or explicit."),
     option("--cross-level-depth", "N", "How many levels those links span; -1 is all. Default: 1."),
 )
+reading = _together(
+    option("--position-columns", "A,B,C", "A table's coordinate columns.", type=common.names),
+    option("--encoding", "NAME", "A text table's encoding. Default: recognised."),
+    option("--skip-rows", "N", "Lines to pass over at the top of a text table."),
+    common.flag("--skip-invalid", "Leave out points whose position is empty, NaN or infinite."),
+    option("--crs", "CRS", "State the coordinate system, as EPSG:25832. Nothing is reprojected."),
+)
+resources = _together(
+    common.workers,
+    common.memory,
+    common.scheduler,
+    option("--scratch", "PLACE", "Folder or URL for temporary data. Default: inside the store."),
+)
 job = _together(
     option(
         "--compressor",
@@ -81,10 +94,7 @@ job = _together(
         callback=lambda context, _, given: context.meta.update(no_shard=given),
         help="Write a file for each chunk and array, however many that makes.",
     ),
-    common.workers,
-    common.memory,
-    common.scheduler,
-    option("--scratch", "PLACE", "Folder or URL for temporary data. Default: inside the store."),
+    resources,
 )
 
 

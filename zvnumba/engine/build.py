@@ -20,6 +20,7 @@ from zvnumba.engine.runtime.session import Session
 from zvnumba.engine.runtime.target import Target, root_bytes
 from zvnumba.errors import InputError
 from zvnumba.format.metadata import Level
+from zvnumba.format.sources import with_sources
 from zvnumba.inputs.source import Source
 from zvnumba.store.read.reader import StoreReader
 
@@ -42,9 +43,8 @@ def build(session: Session, source: Source, fingerprint: str) -> None:
     if source.fingerprint() != fingerprint:
         raise InputError(f"{source.name} changed while it was being read.")
     root = describe_pyramid(target.root, coarse, options.cross_level, options.cross_level_depth)
-    session.claim.publish(
-        root_bytes(session.claim.work, method.record(root, options), [base, *coarse])
-    )
+    root = with_sources(method.record(root, options), source.sources)
+    session.claim.publish(root_bytes(session.claim.work, root, [base, *coarse]))
 
 
 def _build_points(session: Session, survey: Survey) -> tuple[Target, Level, list[Level]]:
@@ -53,7 +53,7 @@ def _build_points(session: Session, survey: Survey) -> tuple[Target, Level, list
     target = Target(session.claim.target, layout.root(job), layout.encoding(job))
     level0, merges, pyramid = plan_points(job, layout, target)
     session.check_disk([*level0.stages, *merges])
-    chunks.run_writing(job, layout, [*level0.stages, *merges], level0.routes)
+    chunks.run_writing(job, [layout.scatter], [*level0.stages, *merges], level0.routes)
     writer = target.writer(0, layout.grid.chunk_shape)
     base = chunks.finish_arrays(layout, writer, chunks.vertex_arrays(schema))
     writer.finish(base)
@@ -75,7 +75,7 @@ def _build_objects(session: Session, survey: Survey) -> tuple[Target, Level, lis
     target = Target(session.claim.target, root, layout.encoding(job))
     write = objects.write_stage(layout, target)
     session.check_disk([write])
-    chunks.run_writing(job, layout, [write], chunks.routes_of_tasks(write))
+    chunks.run_writing(job, [layout.scatter], [write], chunks.routes_of_tasks(write))
     base = objects.finish(layout, target, job.executor.results(write))
     request = _request(job, target)
     coarse = build_levels(job, request.schedule, ObjectLevels(job, request), base.vertex_count)

@@ -6,13 +6,17 @@ from math import ceil
 import numpy as np
 
 from zvnumba.engine.aggregate import groups
+from zvnumba.engine.append import survey_addition
 from zvnumba.engine.build import plan_points
 from zvnumba.engine.coarsen import request_for
+from zvnumba.engine.growth.level0 import Addition, grown_root, is_recast
+from zvnumba.engine.growth.patch import can_patch
 from zvnumba.engine.objects.level0 import SourceObjects
 from zvnumba.engine.objects.stored import count_vertices
 from zvnumba.engine.plan import estimates
 from zvnumba.engine.plan.layout import choose_layout, plan_before_grid
 from zvnumba.engine.plan.plan import LevelSummary, Plan, Stages, check_disk, foreseen
+from zvnumba.engine.plan.point_tasks import plan_level0
 from zvnumba.engine.plan.schedule import schedule_for
 from zvnumba.engine.plan.sharding import Files
 from zvnumba.engine.plan.slabs import cut_slabs, held_bytes, sample_slabs
@@ -81,6 +85,39 @@ def forecast_coarsen(job: Job, store: StoreReader, scratch: Backend) -> Forecast
     stages = _with_the_rest(stages, coarse)
     check_disk(stages, store.backend, scratch)
     return (base, *coarse), replace(job.executor.check(stages), files=files)
+
+
+def forecast_append(job: Job, store: StoreReader, addition: Addition, scratch: Backend) -> Forecast:
+    """Plan an append from a sample of the new points, or refuse as the append would."""
+    survey, old = survey_addition(job, addition), addition.old
+    slabs = cut_slabs(job, survey.expected, survey.patches)
+    scatter = plan_before_grid(job, survey, slabs)[0]
+    layout = choose_layout(job, survey, sample_slabs(survey.expected, slabs))
+    whole = is_recast(job, old, survey) or not can_patch(old)
+    touched, old_counts = layout.occupied.chunks, np.diff(addition.starts)
+    counts = layout.occupied.counts.copy()
+    again = groups.among(old.chunk_table, touched)
+    counts[groups.among(touched, old.chunk_table)] += old_counts[again]
+    layout = replace(layout, occupied=replace(layout.occupied, counts=counts))
+    target = Target(store.backend, grown_root(job, old.root, layout), old.encoding)
+    stages = [
+        scatter,
+        *plan_level0(job, layout, target.writer(0, old.meta.chunk_shape), None).stages,
+    ]
+    chunks = groups.group(np.vstack([old.chunk_table, touched]))[0]
+    count, stored = addition.joined.count, survey.expected.stored
+    size = sum(size for _, size in store.backend.walk("0")) + int(addition.new.count * stored)
+    base = LevelSummary(0, count, len(chunks), old.meta.bin_shape, old.meta.chunk_shape, size)
+    bins = estimates.occupied_bins(old_counts, layout.grid) + addition.new.count / layout.density
+    coarse = _coarse_levels(schedule_for(job.options, target.root), base, chunks, bins, stored)
+    share = 1 if whole else counts.sum() / count
+    rewritten = [
+        replace(each, stored_bytes=int(share * each.stored_bytes)) for each in [base, *coarse]
+    ]
+    stages = list(_with_the_rest(stages, rewritten))
+    check_disk(stages, store.backend, scratch)
+    plan = job.executor.check(stages, held_bytes(survey.expected, slabs))
+    return (base, *coarse), replace(plan, files=layout.files(job).count(old.encoding.shard))
 
 
 def _coarse_levels(

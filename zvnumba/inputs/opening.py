@@ -10,11 +10,12 @@ from typing import Any, cast
 from zvnumba.errors import InputError, OptionError
 from zvnumba.inputs.crs import parse_crs
 from zvnumba.inputs.finding import FileType, Found, find, listing
+from zvnumba.inputs.identity import KnownInputs, is_plain_points, list_sources
 from zvnumba.inputs.joining.combine import JoinedSource
 from zvnumba.inputs.joining.stated_crs import state_crs
 from zvnumba.inputs.joining.twins import without_twins
-from zvnumba.inputs.source import Context, Source
-from zvnumba.inputs.tables.partitions import Partition, partitions_of, with_partition
+from zvnumba.inputs.source import Context, File, Source
+from zvnumba.inputs.tables.partitions import Partition, partitions_of, spelled, with_partition
 from zvnumba.inputs.tables.source import point_source
 from zvnumba.inputs.valid import without_invalid
 from zvnumba.store.backends.backend import Backend
@@ -51,9 +52,28 @@ def open_inputs(
     `inputs` is one of these or a list of them. With `edges` they are the nodes of a graph.
     `crs` states their coordinate system. `open_store` reads an input that is a Zarr Vectors store.
     """
-    stated = None if crs is None else parse_crs(crs)
     if edges is not None:
         context = cast(Context, _EveryColumn(context))
+    parts = open_parts(inputs, context, edges=edges, crs=crs, open_store=open_store)
+    sources = list_sources(parts) if all(map(is_plain_points, parts)) else []
+    joined = JoinedSource(
+        parts, context, [attributes] if isinstance(attributes, str) else attributes
+    )
+    joined.sources = sources
+    return joined
+
+
+def open_parts(
+    inputs: Any,
+    context: Context,
+    *,
+    edges: Any = None,
+    crs: object = None,
+    open_store: OpenStore | None = None,
+    known: KnownInputs | None = None,
+) -> list[Source]:
+    """Return the sources that `open_inputs` joins, less those that are `known` already."""
+    stated = None if crs is None else parse_crs(crs)
     parts: list[Source] = []
     empty: list[str] = []
     has_tables = has_text = False
@@ -63,12 +83,15 @@ def open_inputs(
             has_tables |= any(entry.type in _TABLES for entry in found)
             has_text |= any(entry.type is FileType.TEXT for entry in found)
             empty += [entry.name for entry in found if entry.size == 0]
-            parts += _open_found([entry for entry in found if entry.size != 0], context, open_store)
+            filled = [entry for entry in found if entry.size != 0]
+            parts += _open_found(filled, context, open_store, known)
         else:
             has_tables = True
             parts += [_open_object(item, context) for item in run]
     empty += [part.name for part in parts if part.count == 0]
     parts = [part for part in parts if part.count]
+    if not parts and known and known.passed_over:
+        return []
     if not parts:
         single = len(empty) == 1 and empty[0] != "the arrays"
         verb = "is empty: it holds" if single else "are empty: they hold"
@@ -82,7 +105,9 @@ def open_inputs(
         _note_doubtful_systems(parts, context)
     else:
         state_crs(parts, stated, context.note)
-    parts = without_twins(parts, context)
+    parts = known.new_among(parts, context) if known else without_twins(parts, context)
+    if not parts:
+        return []
     if not has_tables:
         parts = _without_columns(parts, context)
     if edges is not None:
@@ -90,9 +115,7 @@ def open_inputs(
 
         nodes = parts[0] if len(parts) == 1 else JoinedSource(parts, context)
         parts = [graph_tables.open(nodes, edges, context)]
-    if context.skip_invalid:
-        parts = _valid(parts, context)
-    return JoinedSource(parts, context, [attributes] if isinstance(attributes, str) else attributes)
+    return _valid(parts, context) if context.skip_invalid else parts
 
 
 def _valid(parts: list[Source], context: Context) -> list[Source]:
@@ -158,7 +181,9 @@ def _open_object(item: object, context: Context) -> Source:
     return open_object(item, context)
 
 
-def _open_found(found: list[Found], context: Context, open_store: OpenStore | None) -> list[Source]:
+def _open_found(
+    found: list[Found], context: Context, open_store: OpenStore | None, known: KnownInputs | None
+) -> list[Source]:
     def open_one(entry: Found) -> Source:
         if entry.type is not FileType.STORE:
             source = _reader(entry.type)(entry.backend, entry.key, entry.name, context)
@@ -170,6 +195,16 @@ def _open_found(found: list[Found], context: Context, open_store: OpenStore | No
 
     tables = [entry for entry in found if entry.type in (FileType.PARQUET, FileType.TEXT)]
     partitions = dict(zip([entry.name for entry in tables], partitions_of(tables), strict=True))
+    files = {
+        entry.name: File(
+            entry.backend, entry.key, entry.size, spelled(partitions.get(entry.name, {}))
+        )
+        for entry in found
+        if entry.size
+    }
+    if known:
+        needless = files.keys() - known.worth_opening(files)
+        found = [entry for entry in found if entry.name not in needless]
     parts: list[Source] = []
     for (file_type, local), run in groupby(found, lambda e: (e.type, e.backend.is_local)):
         if file_type is FileType.SWC:
@@ -186,6 +221,8 @@ def _open_found(found: list[Found], context: Context, open_store: OpenStore | No
                 pool.shutdown(cancel_futures=True)
         else:
             parts += map(open_one, run)
+    for part in filter(is_plain_points, parts):
+        part.file = files.get(part.name)
     return parts
 
 

@@ -9,6 +9,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from zvnumba.format.schema import Column, Schema
+from zvnumba.format.sources import ListedSource
 from zvnumba.model import Batch, Links, Objects
 from zvnumba.store.backends.backend import Backend
 
@@ -56,6 +57,18 @@ class ValueRange:
     high: float
 
 
+@dataclass
+class File:
+    """Where an input lies. `partition` is the folders that give columns, as `year=2024`."""
+
+    backend: Backend
+    key: str
+    size: int
+    partition: str = ""
+    digest: str = ""
+    """Filled in when it is first needed."""
+
+
 class Source(ABC):
     """One input, opened and checked: its row count and schema are exact.
 
@@ -82,6 +95,12 @@ class Source(ABC):
     """The part of its coordinate system that was not understood, in words."""
     is_file: bool = False
     """`name` is the path or URL of the one file that the rows come from."""
+    file: File | None = None
+    """That file, or the file of a table, if the rows are plain points."""
+    is_store: bool = False
+    """The rows are level 0 of a store of plain points."""
+    sources: Sequence[ListedSource] = ()
+    """The inputs that it was made of, if it is a store or several inputs joined."""
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Batch:

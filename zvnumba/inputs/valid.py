@@ -51,7 +51,7 @@ class _Valid(Source):
     def __init__(self, source: Source, bounds: np.ndarray, starts: np.ndarray) -> None:
         self.name, self.schema, self.count = source.name, source.schema, int(starts[-1])
         self.lazy, self.resolution = source.lazy, source.resolution
-        self.is_file = source.is_file
+        self.is_file, self.file = source.is_file, source.file
         self._source, self._bounds, self._starts = source, bounds, starts
         self.value_ranges = {
             name: [

@@ -18,6 +18,7 @@ from zvnumba.format.arrays import absent_value
 from zvnumba.format.metadata import chunk_key
 from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import LINKED_GEOMETRIES, PATH_GEOMETRIES
+from zvnumba.format.sources import listed_sources
 from zvnumba.inputs.linked.loaded import LinkedSource, check_fits
 from zvnumba.inputs.source import Context, Source
 from zvnumba.inputs.tables.staged import folder, stage
@@ -50,11 +51,11 @@ def open_source(backend: Backend, name: str, context: Context) -> Source:
         context.note(f"The coordinate offset of {name} is added to its positions, in float64.")
     if geometry not in LINKED_GEOMETRIES:
         staged = level.schema.has_objects or geometry in PATH_GEOMETRIES
-        return (_Staged if staged else _InPlace)(level, name, context)
+        return (_Staged if staged else StoredPoints)(level, name, context)
     family = level.link_family()
     ends = (link_count(level) or level.meta.vertex_count) * (family.width if family else 0)
     check_fits(context, name, ends * _BYTES_PER_LINK_END)
-    vertices = (_Staged if level.schema.has_objects else _InPlace)(level, name, context)
+    vertices = (_Staged if level.schema.has_objects else StoredPoints)(level, name, context)
     links = links_among(
         level, gather(backend, partial(whole_chunk, level), range(len(level.chunks)))
     )
@@ -84,13 +85,13 @@ def _per_object(level: LevelReader) -> dict[str, Any]:
 
 
 class _Level(Source):
-    """Rows in consecutive parts, of which part i begins at row `_starts[i]`."""
+    """Rows in consecutive parts, of which part i begins at row `starts[i]`."""
 
-    _starts: np.ndarray
+    starts: np.ndarray
 
-    def __init__(self, level: LevelReader, name: str, context: Context) -> None:
+    def __init__(self, level: LevelReader, name: str, context: Context | None) -> None:
         self.name, self._level = name, level
-        schema, wanted = level.schema, context.attributes
+        schema, wanted = level.schema, context.attributes if context else None
         if wanted is not None and set(wanted) <= {column.name for column in schema.columns}:
             schema = replace(schema, columns=tuple(c for c in schema.columns if c.name in wanted))
         offset = level.root.coordinate_offset
@@ -100,7 +101,8 @@ class _Level(Source):
         if scale and len(scale) == schema.ndim:
             self.resolution = tuple(scale)
         self._of_fragments = _per_object(level)
-        if left := [c.name for c in level.fragment_columns if c.name not in self._of_fragments]:
+        left = [c.name for c in level.fragment_columns if c.name not in self._of_fragments]
+        if left and context:
             context.note(
                 f"Left out, as a new grid has other fragments: {', '.join(left)} of {name}."
             )
@@ -117,7 +119,7 @@ class _Level(Source):
         """Return the rows `[start, stop)` of each (part, start, stop), end to end."""
 
     def read(self, start: int, stop: int) -> Batch:
-        starts = self._starts
+        starts = self.starts
         numbers = np.arange(starts.searchsorted(start, "right") - 1, starts.searchsorted(stop))
         lows = np.maximum(start - starts[numbers], 0)
         highs = np.minimum(stop, starts[numbers + 1]) - starts[numbers]
@@ -138,29 +140,30 @@ class _Level(Source):
         return f"vertex {row} of level 0"
 
 
-class _InPlace(_Level):
-    """Each chunk is a part."""
+class StoredPoints(_Level):
+    """Each chunk is a part. Without a `context`, every attribute is read."""
 
-    def __init__(self, level: LevelReader, name: str, context: Context) -> None:
+    def __init__(self, level: LevelReader, name: str, context: Context | None = None) -> None:
         super().__init__(level, name, context)
-        self._starts = offsets_of(level.counts(level.chunks))
-        self.count = int(self._starts[-1])
+        self.starts = offsets_of(level.counts(level.chunks))
+        self.count, self.sources = int(self.starts[-1]), listed_sources(level.root)
+        self.is_store = level.root.geometry == "point_cloud"
 
     def _read_parts(self, parts: Sequence[tuple[int, int, int]]) -> Batch:
         level, picks = self._level, []
         cells = open_positions(level, [level.chunks[slot] for slot, _, _ in parts])
         for (slot, start, stop), cell in zip(parts, cells, strict=True):
-            if cell.count != self._starts[slot + 1] - self._starts[slot]:
+            if cell.count != self.starts[slot + 1] - self.starts[slot]:
                 raise InputError(f"{self.name} changed while it was being read.")
             picks.append(Pick(slot, cell, RowSet([(start, stop)])))
         return join(Query(Selection(level), self.schema.columns, (), np.empty(0, np.int64)), picks)
 
     def breaks(self) -> np.ndarray | None:
-        return None if self._level.by_range else np.unique(self._starts[:-1])
+        return None if self._level.by_range else np.unique(self.starts[:-1])
 
     def locate(self, row: int) -> str:
-        part = int(self._starts.searchsorted(row, "right")) - 1
-        return f"row {row - self._starts[part]} of chunk {chunk_key(self._level.chunks[part])}"
+        part = int(self.starts.searchsorted(row, "right")) - 1
+        return f"row {row - self.starts[part]} of chunk {chunk_key(self._level.chunks[part])}"
 
 
 class _Staged(_Level):
@@ -172,8 +175,8 @@ class _Staged(_Level):
             stage(context.scratch, f"{folder(self._stamp)}/{number}", _block(batch))
             for number, batch in enumerate(self._batches(context.memory))
         ]
-        self._starts = offsets_of([part.rows for part in self._parts])
-        self.count, self.rereadable = int(self._starts[-1]), context.scratch.is_local
+        self.starts = offsets_of([part.rows for part in self._parts])
+        self.count, self.rereadable = int(self.starts[-1]), context.scratch.is_local
 
     def _batches(self, memory: int) -> Iterator[Batch]:
         level, names = self._level, [column.name for column in self.schema.columns]

@@ -7,10 +7,12 @@ from textwrap import wrap
 from typing import Any
 
 from zvnumba.format.schema import LINKED_GEOMETRIES, Column, Ticks
+from zvnumba.format.sources import listed_sources
 from zvnumba.sizes import describe_bytes
 from zvnumba.store.read.reader import LevelReader, StoreReader
 
 _WIDTH = 100
+_SOURCES_SHOWN = 20
 
 
 def crs_name(crs: dict[str, Any] | None) -> str | None:
@@ -41,6 +43,10 @@ def summarize(store: StoreReader, *, sizes: bool = True) -> dict[str, Any]:
         "bounds": [list(corner) for corner in root.bounds],
         "coordinate_offset": root.coordinate_offset and list(root.coordinate_offset),
         **_contents(levels[0] if levels else None),
+        "sources": [
+            {"name": entry.name, "vertex_count": entry.vertex_count}
+            for entry in listed_sources(root)
+        ],
         "levels": described,
         "bytes": sum(level["bytes"] for level in described) if sizes_known else None,
     }
@@ -129,6 +135,7 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, list[str]]]:
         "Of links": [*map(_typed, summary.get("link_attributes", ()))],
         "Of objects": summary.get("object_attributes", []),
         "Groups": [f"{count:,}"] if (count := summary.get("group_count")) else [],
+        "Sources": _source_names(summary["sources"]),
         "Size": [describe_bytes(size)] if (size := summary["bytes"]) is not None else [],
     }
     for heading, items in listed.items():
@@ -138,6 +145,13 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, list[str]]]:
         if lines:
             facts.append((heading, [line.replace("\0", " ") for line in lines]))
     return facts
+
+
+def _source_names(sources: Sequence[dict[str, Any]]) -> list[str]:
+    """Return the latest sources; `--json` has them all."""
+    names = [f"{entry['name']} ({entry['vertex_count']:,})" for entry in sources[-_SOURCES_SHOWN:]]
+    earlier = len(sources) - len(names)
+    return [f"{earlier:,} earlier ones", *names] if earlier else names
 
 
 def _typed(column: dict[str, Any]) -> str:

@@ -219,6 +219,11 @@ class BlobCells(StoredCells):
                 homes[parse_chunk_key(name, self.rank)] = (name, None)
         return homes
 
+    @property
+    def is_packed(self) -> bool:
+        """Whether any cells share a blob."""
+        return any(span for _, span in self._homes.values())
+
     def _list(self) -> Iterable[Chunk]:
         return self._homes
 

@@ -1,6 +1,6 @@
 """Carry what the format does not define from one store to its copy in another generation."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -117,11 +117,14 @@ def copy_file(source: Backend, target: Backend, key: str) -> None:
         target.put_file(key, file)
 
 
-def carry_attributes(source: Folder, target: Folder, note: Callable[[str], None]) -> None:
-    """Add the unknown attributes of each node in a level to its counterpart."""
+def carry_attributes(
+    source: Folder, target: Folder, note: Callable[[str], None], outdated: Collection[str] = ()
+) -> None:
+    """Add the unknown attributes of each node in a level to its counterpart, but the `outdated`."""
+    left_out = {*_LAYOUT_KEYS, *outdated}
     for family in set(source.children("")).intersection(_FAMILIES):
         for path, block, foreign in _described(source, family):
-            block = {key: value for key, value in block.items() if key not in _LAYOUT_KEYS}
+            block = {key: value for key, value in block.items() if key not in left_out}
             if not (block or foreign):
                 continue
             place = _counterpart(target, path)

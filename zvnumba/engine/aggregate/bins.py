@@ -12,11 +12,11 @@ import numpy as np
 from zvkernels import bins as kernels
 from zvnumba import buffers
 from zvnumba.engine.aggregate import partials
+from zvnumba.engine.aggregate.groups import keys_of
 from zvnumba.engine.aggregate.method import Aggregation
 from zvnumba.engine.aggregate.partials import Partials
 from zvnumba.engine.plan.steps import Grid
 from zvnumba.format.ragged import plain, spans
-from zvnumba.format.schema import Chunk
 from zvnumba.model import Batch
 from zvnumba.store.write.cell_writer import CellBatch
 
@@ -41,10 +41,6 @@ class Bins:
         count = self.grid.bin_count
         for chunk, (a, b) in zip(keys_of(self.chunks), pairwise(self.firsts.tolist()), strict=True):
             out.put_bins(chunk, count, self.numbers[a:b], self.starts[a : b + 1])
-
-
-def keys_of(chunks: np.ndarray) -> list[Chunk]:
-    return list(map(tuple, chunks.tolist()))
 
 
 def sort_by_bin(

@@ -37,6 +37,20 @@ def numbers(keys: np.ndarray) -> np.ndarray:
     return found
 
 
+def keys_of(rows: np.ndarray) -> list[Key]:
+    return list(map(tuple, rows.tolist()))
+
+
+def among(keys: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return which of the `keys` (n, K) are rows of `others`."""
+    if not len(keys):
+        return np.zeros(0, bool)
+    found = numbers(np.vstack([keys, others]))
+    present = np.zeros(found.max() + 1, bool)
+    present[found[len(keys) :]] = True
+    return present[found[: len(keys)]]
+
+
 def split(rows: np.ndarray, keys: np.ndarray) -> list[tuple[Key, np.ndarray]]:
     """Return each distinct key with its `rows`."""
     return [(key, rows.take(own, axis=0)) for key, own in members(keys).items()]

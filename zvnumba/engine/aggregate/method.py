@@ -15,8 +15,10 @@ from zvnumba.format.schema import PATH_GEOMETRIES, Column
 
 ADVICE = "--method thin"
 
+RECORDED = ("method", "seed", "agg", "levels", "ratios", "chunk_growth")
+"""The options that the root's own data keeps under `pyramid`, where they are not the default."""
+
 _RECORD = "pyramid"
-"""In the root's own data: the method and the seed of a thinned pyramid."""
 _MANY_VALUES = 200
 
 
@@ -114,14 +116,17 @@ def check(options: Options, geometry: str) -> None:
 
 
 def record(root: Root, options: Options) -> Root:
-    """Return `root` with the method of these options, for later jobs to follow."""
+    """Return `root` with the options of its pyramid, for later jobs to follow."""
     own = {key: value for key, value in root.own.items() if key != _RECORD}
+    usual = Options()
+    given = {name: getattr(options, name) for name in RECORDED}
+    given = {name: value for name, value in given.items() if value != getattr(usual, name)}
     if options.method == THIN:
-        own[_RECORD] = {"method": THIN, "seed": options.seed}
-    return replace(root, own=own)
+        given["seed"] = options.seed
+    return replace(root, own=own | ({_RECORD: given} if given else {}))
 
 
 def recorded(root: Root) -> dict[str, Any]:
-    """Return the options `method` and `seed` that a store names; nothing if it is merged."""
+    """Return the options that `record` kept."""
     found = root.own.get(_RECORD)
-    return {key: found.get(key) for key in ("method", "seed")} if isinstance(found, dict) else {}
+    return {key: found[key] for key in RECORDED if key in found} if isinstance(found, dict) else {}

@@ -70,13 +70,16 @@ def routes_of_tasks(write: WriteStage[R]) -> list[tuple[TaskId, Route]]:
 
 
 def run_writing(
-    job: Job, layout: Layout, stages: Stages, routes: Sequence[tuple[TaskId, Route]]
+    job: Job, scatters: Stages, stages: Stages, routes: Sequence[tuple[TaskId, Route]]
 ) -> None:
-    """Run stages whose tasks gather along these `routes`, and then free the sorted input."""
+    """Run stages whose tasks gather along these `routes`, and then free what `scatters` sorted."""
     pending = (route for task, route in routes if task not in job.executor.finished)
-    restore_slabs(job, layout.scatter, {file for route in pending for file in set(route.files)})
+    files = {file for route in pending for file in set(route.files)}
+    for scatter in scatters:
+        restore_slabs(job, scatter, files)
     job.executor.run(stages)
-    job.exchange.drop(layout.scatter.name)
+    for scatter in scatters:
+        job.exchange.drop(scatter.name)
 
 
 def vertex_arrays(schema: Schema) -> list[CellArray]:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from zvnumba.engine.aggregate.bins import Bins, keys_of, reduce_bins, sort_by_bin
+from zvnumba.engine.aggregate.bins import Bins, reduce_bins, sort_by_bin
+from zvnumba.engine.aggregate.groups import keys_of
 from zvnumba.engine.level0.chunks import vertex_arrays
 from zvnumba.engine.level0.records import Records
 from zvnumba.engine.level0.scatter import gather, group_by_chunk

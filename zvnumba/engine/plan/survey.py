@@ -36,8 +36,11 @@ class Survey:
     expected: Estimates
 
 
-def take_survey(job: Job, source: Source) -> Survey:
-    """Check the options against the input, and sample it."""
+def take_survey(job: Job, source: Source, coarsens: bool = True) -> Survey:
+    """Check the options against the input, and sample it.
+
+    Unless the pass over the input `coarsens` it, nothing is worked out or said about aggregates.
+    """
     options, ndim = job.options, source.schema.ndim
     asked, records = Asked.of(options, ndim), Records(source, options.dtype, options.compact)
     schema = records.schema
@@ -56,9 +59,9 @@ def take_survey(job: Job, source: Source) -> Survey:
         patch, patches, scattered = sample.patches(unit, fixed=asked.bin is not None)
     some = records.batch(sample.records).attributes
     schema = records.schema = replace(schema, columns=vertex_columns(schema, some.__getitem__))
-    whole = source.whole_attribute
+    whole, pyramid = source.whole_attribute, options if coarsens else replace(options, levels=0)
     rules = point_aggregation(
-        schema.columns, options, source.count, some.__getitem__, whole, job.note
+        schema.columns, pyramid, source.count, some.__getitem__, whole, job.note
     )
     expected = Estimates.of(records, sample, rules, encoding, scattered)
     _check_likely_chunk(job, sample, asked, expected)

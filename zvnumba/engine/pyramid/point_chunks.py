@@ -14,8 +14,8 @@ import numpy as np
 
 from zvkernels.sorting import order_rows, run_starts
 from zvnumba.engine.aggregate import groups
-from zvnumba.engine.aggregate.bins import keys_of, sort_by_bin
-from zvnumba.engine.aggregate.groups import Key
+from zvnumba.engine.aggregate.bins import sort_by_bin
+from zvnumba.engine.aggregate.groups import Key, keys_of
 from zvnumba.engine.aggregate.partials import Partials
 from zvnumba.engine.level0.records import bin_numbers
 from zvnumba.engine.plan.steps import Ratio
@@ -110,11 +110,17 @@ class PointStep:
 
     def write(self, out: CellBatch, nodes: Partials) -> tuple[np.ndarray, np.ndarray]:
         """Put the chunks of `nodes`, a row per metanode; return them and their counts."""
-        level, base = self.level, self.level.step.base
         homes = plain(nodes.keys[:, : len(self.carry)])
         offsets = run_starts(homes)
-        chunks, counts = homes[offsets[:-1]], np.diff(offsets)
-        columns, keys = level.vertices(nodes, homes), keys_of(chunks)
+        chunks = homes[offsets[:-1]]
+        self.put(out, chunks, offsets, self.level.vertices(nodes, homes))
+        return chunks, np.diff(offsets)
+
+    def put(
+        self, out: CellBatch, chunks: np.ndarray, offsets: np.ndarray, columns: list[np.ndarray]
+    ) -> None:
+        """Put vertices that ascend by bin; chunk c has the rows `offsets[c]:offsets[c + 1]`."""
+        level, base, keys = self.level, self.level.step.base, keys_of(chunks)
         if self.root_bins:
             numbers, stray = bin_numbers(columns[0], base, chunks, offsets)
             assert stray is None, "metanodes were placed in their chunk"
@@ -122,11 +128,10 @@ class PointStep:
             columns = [values.take(order, axis=0) for values in columns]
             bins.put_indexes(out)
         else:
-            indexes = fragments.encode_single_ranges(counts)
+            indexes = fragments.encode_single_ranges(np.diff(offsets))
             out.put_many(arrays.vertex_fragments(), keys, indexes, np.arange(len(keys) + 1))
         for array, values in zip(level.vertex_arrays, columns, strict=True):
             out.put_many(array, keys, values, offsets)
-        return chunks, counts
 
     def _bins(self, partials: Partials) -> np.ndarray:
         """Return the bins of this step in which partials per bin of `carry` lie."""

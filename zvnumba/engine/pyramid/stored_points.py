@@ -10,6 +10,7 @@ import numpy as np
 from zvnumba import buffers
 from zvnumba.engine.aggregate import partials
 from zvnumba.engine.aggregate.bins import RUN_ROWS, piece_borders, reduce_runs, sort_by_bin
+from zvnumba.engine.aggregate.groups import keys_of
 from zvnumba.engine.aggregate.method import Aggregation, point_aggregation
 from zvnumba.engine.aggregate.partials import Partials
 from zvnumba.engine.aggregate.recognise import stored_sampler, stored_whole, vertex_columns
@@ -46,15 +47,30 @@ from zvnumba.tasks import Call, Stage, Task, TaskId
 _MOST_LISTED_BINS = 1 << 22
 
 
-def plan_stored_points(job: Job, request: PyramidRequest) -> tuple[Stages, PointLevels]:
+@dataclass(frozen=True)
+class Subset:
+    """A mask over the chunks of level 0, and the rules of the pyramid that they are a part of."""
+
+    chunks: np.ndarray
+    rules: Aggregation
+
+
+def plan_stored_points(
+    job: Job, request: PyramidRequest, subset: Subset | None = None
+) -> tuple[Stages, PointLevels]:
     """Return the pass over level 0 with the stages that share its graph, and the rule of levels."""
     base, schedule = request.level0, request.schedule
-    total, counts = base.meta.vertex_count, count_vertices(job, base)
-    sample = stored_sampler(base)
-    columns = vertex_columns(base.schema, sample)
-    rules = point_aggregation(columns, job.options, total, sample, stored_whole(base), job.note)
+    if subset:
+        counts, rules = np.zeros(len(base.chunks), np.int64), subset.rules
+        counts[subset.chunks] = base.counts(keys_of(base.chunk_table[subset.chunks]))
+        total = int(counts.sum())
+    else:
+        total, counts = base.meta.vertex_count, count_vertices(job, base)
+        sample, whole = stored_sampler(base), stored_whole(base)
+        columns = vertex_columns(base.schema, sample)
+        rules = point_aggregation(columns, job.options, total, sample, whole, job.note)
     grid = schedule.steps[0].base
-    expected = schedule.of_surface(estimates.occupied_bins(counts, grid))
+    expected = schedule.of_surface(estimates.occupied_bins(counts[counts > 0], grid))
     stored = estimates.stored_bytes(base)
     pyramid = PointLevels(
         job, request.target, schedule, base.schema, rules, total, expected, stored, request.first

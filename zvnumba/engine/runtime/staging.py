@@ -192,6 +192,11 @@ def check_replaceable(store: Backend, overwrite: bool) -> None:
         raise StoreError(f"{store.url} exists already. Give --overwrite to replace it.")
 
 
+def is_swapping(store: Backend) -> bool:
+    """Say whether a job was cut short in its swap, which the next claim will complete."""
+    return store.size(f"{WORK}/{_PLAN}") is not None
+
+
 @contextmanager
 def claim(store: Backend, scratch: Backend | None = None) -> Iterator[Claim]:
     """Lock `store`, which need not exist. Publishing does not wait for what lies in `scratch`."""

@@ -18,6 +18,7 @@ from zvnumba.inputs.crs import common_crs
 from zvnumba.inputs.finding import listing
 from zvnumba.inputs.joining import topology as join_topology
 from zvnumba.inputs.joining.ranges import rescalings
+from zvnumba.inputs.joining.stored import StoredPart
 from zvnumba.inputs.joining.unify import (
     common_column,
     convert,
@@ -42,6 +43,8 @@ class JoinedSource(Source):
     def __init__(
         self, parts: Sequence[Source], context: Context, attributes: Sequence[str] | None = None
     ) -> None:
+        if len(parts) > 1:
+            parts = [StoredPart(part) if part.is_store else part for part in parts]
         self.parts = tuple(parts)
         self.name = listing([part.name for part in parts], 1)
         self.starts = np.cumsum([0, *(part.count for part in parts)], dtype=np.int64)
@@ -59,8 +62,9 @@ class JoinedSource(Source):
         _record_names(provenance, parts, self._sources, context)
         self._rescalings = rescalings(parts, columns, self._sources, context)
         for rescaling in self._rescalings:
-            recorded = {rescaling.source: rescaling.as_json()}
-            provenance[VALUE_RANGES] = provenance.get(VALUE_RANGES, {}) | recorded
+            earlier, entry = provenance.get(VALUE_RANGES, {}), rescaling.as_json()
+            entry["inputs"][:0] = earlier.get(rescaling.source, {}).get("inputs", ())
+            provenance[VALUE_RANGES] = earlier | {rescaling.source: entry}
             if rescaling.column.name not in self._sources:
                 self._sources[rescaling.column.name] = rescaling.column.name
                 columns += (rescaling.column,)
@@ -215,7 +219,11 @@ def _axes(parts: Sequence[Source]) -> tuple[Axis, ...]:
 
 def _provenance(parts: Sequence[Source], context: Context) -> dict[str, Any]:
     """Return, for each type of file, what the first such input recorded; LAS files are merged."""
-    scans = [part for part in parts if isinstance(part, LasSource)]
+    scans = [
+        part
+        for part in parts
+        if isinstance(part, LasSource | StoredPart) and "las" in part.schema.provenance
+    ]
     merged: dict[str, Any] = {}
     for part in reversed(parts):
         merged |= part.schema.provenance

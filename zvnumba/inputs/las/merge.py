@@ -2,16 +2,26 @@
 
 from base64 import b64decode, b64encode
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
+from zvnumba.format.schema import Schema
 from zvnumba.inputs.las.header import OFFSET_TIME, STANDARD_TIME, Record
-from zvnumba.inputs.las.points import without_extremes
-from zvnumba.inputs.las.reader import LasSource
+from zvnumba.inputs.las.points import Slot, without_extremes
 
 _BLANK = {"file_source_id": 0, "guid": "0" * 32, "system": "MERGE", "created": [0, 0]}
 
 
-def reconcile(sources: Sequence[LasSource], note: Callable[[str], None]) -> dict[str, Any]:
+class Scan(Protocol):
+    """A LAS file, or a store that was made of some."""
+
+    name: str
+    schema: Schema
+    slots: tuple[Slot, ...]
+
+    def apply_scaling(self, names: frozenset[str]) -> None: ...
+
+
+def reconcile(sources: Sequence[Scan], note: Callable[[str], None]) -> dict[str, Any]:
     """Make the files' extra fields comparable, and return the provenance of them all.
 
     `scales` are the finest and `offsets` the first file's. `frames` lists each distinct pair if
@@ -24,7 +34,11 @@ def reconcile(sources: Sequence[LasSource], note: Callable[[str], None]) -> dict
         if any(form[key] != first[key] for form in forms):
             merged[key] = blank
     merged["version"] = max(form["version"] for form in forms)
-    frames = dict.fromkeys((tuple(form["scales"]), tuple(form["offsets"])) for form in forms)
+    frames = dict.fromkeys(
+        (tuple(frame["scales"]), tuple(frame["offsets"]))
+        for form in forms
+        for frame in form.get("frames", [form])
+    )
     if len(frames) > 1:
         merged["scales"] = [min(abs(scales[axis]) for scales, _ in frames) for axis in range(3)]
         merged["frames"] = [{"scales": list(s), "offsets": list(o)} for s, o in frames]
@@ -43,7 +57,7 @@ def reconcile(sources: Sequence[LasSource], note: Callable[[str], None]) -> dict
 
 
 def _reconcile_clocks(
-    merged: dict[str, Any], sources: Sequence[LasSource], note: Callable[[str], None]
+    merged: dict[str, Any], sources: Sequence[Scan], note: Callable[[str], None]
 ) -> None:
     """Give `merged` the newest way of counting gps_time among the files; say if they differ."""
     clocks: dict[tuple[int, int], str] = {}
@@ -72,13 +86,12 @@ def _clock(bits: int, offset: int) -> str:
     return "standard time" if bits & STANDARD_TIME else "seconds of the week"
 
 
-def _apply_unequal_scalings(
-    sources: Sequence[LasSource], note: Callable[[str], None]
-) -> frozenset[str]:
+def _apply_unequal_scalings(sources: Sequence[Scan], note: Callable[[str], None]) -> frozenset[str]:
     scalings: dict[str, set[object]] = {}
-    for slots in {id(source.slots): source.slots for source in sources}.values():
-        for slot in slots:
-            scalings.setdefault(slot.column.name, set()).add(slot.scaling)
+    for source in {(id(s.slots), id(s.schema.columns)): s for s in sources}.values():
+        declared = {slot.column.name: slot.scaling for slot in source.slots}
+        for column in source.schema.columns:
+            scalings.setdefault(column.name, set()).add(declared.get(column.name))
     unequal = frozenset(name for name, found in scalings.items() if len(found) > 1)
     if unequal:
         note(f"The files scale {', '.join(sorted(unequal))} differently: stored as float64 values.")

@@ -28,17 +28,28 @@ def partitions_of(files: Sequence[Found]) -> list[Partition]:
     paths = [file.name.replace(os.sep, "/").split("/")[:-1] for file in files]
     levels = zip(*paths, strict=False)
     shared = len(list(takewhile(lambda folders: len(set(folders)) == 1, levels)))
-    spelled = []
+    named = []
     for file, path in zip(files, paths, strict=True):
         folders = [*path[shared:], *file.key.split("/")[:-1]]
         pairs = (folder.partition("=") for folder in folders)
-        spelled.append({unquote(key): unquote(word) for key, sign, word in pairs if key and sign})
+        named.append({unquote(key): unquote(word) for key, sign, word in pairs if key and sign})
     found: list[dict[str, Values]] = [{} for _ in files]
-    for key in dict.fromkeys(key for words in spelled for key in words):
-        column = _typed([words.get(key, _ABSENT) for words in spelled])
+    for key in dict.fromkeys(key for words in named for key in words):
+        column = _typed([words.get(key, _ABSENT) for words in named])
         for partition, value in zip(found, column, strict=True):
             partition[key] = value
     return list(found)
+
+
+def spelled(partition: Partition) -> str:
+    """Return the values that a file has, as `year=2024/month=3`, whatever files lie beside it."""
+    words = {}
+    for key, value in partition.items():
+        if isinstance(value, Text):
+            words[key] = value.words[0] if value.codes[0] >= 0 else None
+        else:
+            words[key] = None if np.ma.is_masked(value) else f"{value[0]}".removesuffix(".0")
+    return "/".join(f"{key}={word}" for key, word in words.items() if word is not None)
 
 
 def _typed(words: list[str]) -> list[Values]:

@@ -102,6 +102,11 @@ class Backend(ABC):
         """Return what `walk` yields, and the keys that it has to leave out."""
         return Listing(dict(self.walk(prefix)))
 
+    def copy(self, source: str, target: str) -> None:
+        """Give a value a second key. Neither may be changed in place afterwards."""
+        with self.open(source) as file:
+            self.put_file(target, file)
+
     def put_file(self, key: str, file: BinaryIO) -> None:
         """Write a value atomically from what is left of an open file."""
         self.put_parts(key, iter(lambda: file.read(_COPY_BYTES), b""))

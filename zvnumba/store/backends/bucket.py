@@ -98,6 +98,12 @@ class BucketBackend(Backend):
             overlap.gather(self, copy_one, batch)
         self._remove_all(tree)
 
+    def copy(self, source: str, target: str) -> None:
+        size = self.size(source)
+        if size is None:
+            raise StoreError(f"{self._where(source)} is missing.")
+        self._copy(source, target, size)
+
     def _put_through(self, gate: fence.Gate, key: str, parts: Iterable[Bytes]) -> None:
         """Upload a value into a gate, and have the store copy it into place."""
         assert isinstance(gate.folder, BucketBackend)

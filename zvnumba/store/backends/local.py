@@ -180,6 +180,16 @@ class LocalBackend(Backend):
         durable.note_entry(old)
         durable.note_entry(new)
 
+    def copy(self, source: str, target: str) -> None:
+        new = self.path(target)
+        try:
+            os.makedirs(os.path.dirname(new), exist_ok=True)
+            os.link(self.path(source), new)
+        except OSError:  # The name is taken, or the file system has no hard links.
+            super().copy(source, target)
+        else:
+            durable.note_entry(new)
+
     def _status(self, key: str) -> os.stat_result | None:
         try:
             status = os.stat(self.path(key))
