@@ -37,6 +37,7 @@ class Data:
         self.folder: Path = options.data.resolve()
         self.uneven_kinds: list[str] = options.scans
         self._seed_scan: Path | None = options.scan and options.scan.resolve()
+        self._layered_scan: Path | None = options.layered_scan and options.layered_scan.resolve()
         self._ready: Path | None = options.ready and options.ready.resolve()
         self._scale: float = options.scale
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -45,6 +46,15 @@ class Data:
         count = self._scaled(points)
         path = self.folder / f"scan_{_label(count)}{suffix}"
         self._make(path, count * 40, "scans.grow", self._seed(path), count)
+        return Input.of_scans([path])
+
+    def layered_scan(self, points: float) -> Input:
+        """Return a LAZ file in one of the point formats that compress each field apart."""
+        count, seed = self._scaled(points), self._layered_scan or self.folder / "village.las"
+        path = self.folder / f"{seed.stem}_{_label(count)}.laz"
+        if not path.exists():
+            self._make(seed, 0, "scans.village")
+        self._make(path, count * 12, "scans.grow", seed, count)
         return Input.of_scans([path])
 
     def skewed(self, kind: str, points: float) -> Input:

@@ -1,5 +1,6 @@
 # What type checkers see of the names that `__init__.py` imports lazily.
 from zvnumba._version import __version__ as __version__
+from zvnumba.api.append import append as append
 from zvnumba.api.build import BuildResult as BuildResult
 from zvnumba.api.build import LevelSummary as LevelSummary
 from zvnumba.api.build import Plan as Plan

@@ -5,22 +5,26 @@ per pulse, flight lines and a coordinate system. Lengths are metres from the sou
 """
 
 from dataclasses import dataclass
-from datetime import date
 from pathlib import Path
+from typing import BinaryIO
 
-import laspy
+import lazrs
 import numpy as np
 import pyproj
 from numpy.typing import ArrayLike
 
 from zvnumba.errors import OptionError
+from zvnumba.export.las import compress
 from zvnumba.export.output import new_file
+from zvnumba.inputs.las import header as spec
+from zvnumba.inputs.las.crs import write_crs
+from zvnumba.inputs.las.points import integer_positions, standard_slots
 
 WIDTH, DEPTH = 240.0, 180.0
 PULSES_PER_SQUARE_METRE = 13
 
 _ORIGIN = (512_000.0, 5_403_000.0, 310.0)
-_EPSG = 25832
+_EPSG, _SCALE, _POINT_FORMAT = 25832, 0.001, 7
 _SOFTWARE = "zvnumba demo"
 _OTHER, _GROUND, _SHRUB, _TREE, _BUILDING = 1, 2, 4, 5, 6
 _WATER, _ROAD, _WIRE, _BRIDGE = 9, 11, 14, 17
@@ -309,19 +313,56 @@ def write_scan(path: Path, seed: int = 0) -> int:
     time = 4.0e8 + 90 * line + (flown // 0.3 + across / DEPTH) / 200
     order = np.argsort(time, kind="stable")
 
-    header = laspy.LasHeader(version="1.4", point_format=7)
-    header.scales, header.offsets = np.full(3, 0.001), np.array(_ORIGIN)
-    header.creation_date, header.generating_software = date(2024, 5, 17), _SOFTWARE
-    header.global_encoding.gps_time_type = laspy.header.GpsTimeType.STANDARD
-    header.add_crs(pyproj.CRS.from_epsg(_EPSG))
-    scan = laspy.LasData(header)
-    scan.x, scan.y, scan.z = (xyz[order] + _ORIGIN).T
-    scan.red, scan.green, scan.blue = color[order].clip(0, 255).astype(np.uint16).T * 257
-    scan.return_number, scan.number_of_returns = returns[order].T
-    scan.classification, scan.gps_time = kind[order], time[order]
-    scan.intensity = (color.mean(1) * np.where(kind == _WATER, 2, 16) / returns[:, 1])[order]
-    scan.scan_angle = (np.degrees(np.arctan(across / 150)) / 0.006)[order]
-    scan.point_source_id = line[order] + 1
-    with new_file(path, True, None) as temporary:
-        scan.write(temporary)
+    fields = {
+        "color": color.clip(0, 255).astype(np.uint16) * 257,
+        "return_number": returns[:, 0],
+        "number_of_returns": returns[:, 1],
+        "classification": kind,
+        "gps_time": time,
+        "intensity": color.mean(1) * np.where(kind == _WATER, 2, 16) / returns[:, 1],
+        "scan_angle": np.degrees(np.arctan(across / 150)) / 0.006,
+        "point_source_id": line + 1,
+    }
+    slots = {slot.column.name: slot for slot in standard_slots(_POINT_FORMAT)}
+    records = np.zeros((len(xyz), max(slot.end for slot in slots.values())), np.uint8)
+    integer_positions(records)[:] = np.rint(xyz / _SCALE)
+    for name, values in fields.items():
+        slots[name].pack(records, values)
+    with new_file(path, True, None) as temporary, temporary.open("wb") as file:
+        _write_las(file, records[order], returns[:, 0], path.suffix.lower() == ".laz")
     return len(xyz)
+
+
+def _write_las(file: BinaryIO, records: np.ndarray, returns: np.ndarray, compressed: bool) -> None:
+    """Write records in the order given, which export would not keep."""
+    laz = lazrs.LazVlr.new_for_compression(_POINT_FORMAT, 0)
+    described = [write_crs(pyproj.CRS.from_epsg(_EPSG).to_json_dict(), as_keys=False)]
+    if compressed:
+        described.append(spec.Record(*spec.LASZIP, "LASzip", laz.record_data()))
+    leading, size = b"".join(record.to_bytes() for record in described), spec.HEADER_SIZES[4]
+    steps = integer_positions(records)
+    header = np.zeros((), spec.HEADER)
+    for key, value in {
+        "signature": b"LASF",
+        "global_encoding": spec.STANDARD_TIME | spec.WKT_BIT,
+        "version": (1, 4),
+        "system": b"OTHER",
+        "software": _SOFTWARE.encode(),
+        "created": (138, 2024),
+        "header_size": size,
+        "data_start": size + len(leading),
+        "vlr_count": len(described),
+        "point_format": _POINT_FORMAT | (spec.COMPRESSED_BIT if compressed else 0),
+        "record_size": records.shape[1],
+        "scales": _SCALE,
+        "offsets": _ORIGIN,
+        "max_min": (np.array([steps.max(0), steps.min(0)]) * _SCALE + _ORIGIN).T,
+        "count": len(records),
+        "returns": np.bincount(returns, minlength=16)[1:],
+    }.items():
+        header[key] = value
+    file.write(header.tobytes()[:size] + leading)
+    if compressed:
+        compress(file, laz, iter([records]), None)
+    else:
+        file.write(records.data)

@@ -15,7 +15,7 @@ from zarr.storage import MemoryStore
 import zvnumba as zn
 from benchmarks.programs import timed
 from zvnumba.engine.build import plan_points
-from zvnumba.engine.level0.scatter import Slab, SortedSlab
+from zvnumba.engine.level0.scatter import Slab, SortedSlab, rows_along
 from zvnumba.engine.options import parse
 from zvnumba.engine.plan.layout import choose_layout
 from zvnumba.engine.plan.slabs import cut_slabs
@@ -63,14 +63,15 @@ def _plan_build(source: Source) -> dict[str, int]:
         job.exchange = _Exchange(job.exchange.scratch)
         job.executor = _Executor(runner, job.budget, job.exchange)
         survey = take_survey(job, source)
-        layout = choose_layout(job, survey, cut_slabs(job, survey.expected))
-        write, _, _ = plan_points(job, layout, Target(store, layout.root(job), survey.encoding))
+        slabs = cut_slabs(job, survey.expected, survey.patches)
+        layout = choose_layout(job, survey, slabs)
+        level0, _, _ = plan_points(job, layout, Target(store, layout.root(job), survey.encoding))
     return {
         "reading_tasks": len(layout.scatter.tasks),
-        "writing_tasks": len(write.tasks),
+        "writing_tasks": sum(len(stage.tasks) for stage in level0.stages),
         "chunks": len(layout.occupied.chunks),
-        "pieces": sum(len(route.files) for route in layout.occupied.routes),
-        "routed_points": sum(task.weight for task in write.tasks),
+        "pieces": len(layout.occupied.pieces.files),
+        "routed_points": sum(int(rows_along(route).sum()) for _, route in level0.routes),
     }
 
 
@@ -127,8 +128,9 @@ def _report(patch: np.ndarray, name: str, slab: Slab) -> SortedSlab:
     size = round(patch[0] / _SPACING) ** 2
     numbers = np.arange(start // size, (stop - 1) // size + 1)
     firsts = np.maximum(numbers * size, start)
-    keys, pieces = np.zeros((len(numbers), 3), np.int64), np.full((len(numbers), 6), 16)
+    keys, pieces = np.zeros((len(numbers), 3), np.int64), np.full((len(numbers), 7), 16)
     keys[:, :2] = _lattice(numbers)
     pieces[:, 0], pieces[:, 4] = firsts, np.minimum((numbers + 1) * size, stop) - firsts
+    pieces[:, 5:] = 1  # The runs are listed, and count once.
     bounds = np.array([keys.min(axis=0), keys.max(axis=0) + 0.999]) * patch
     return SortedSlab(Sent(name, keys, pieces), bounds)

@@ -43,6 +43,8 @@ SUITES = {
     "memory": Suite(scans.memory, _scan(50e6)),
     "potree": Suite(scans.potree, _scan(50e6)),
     "laz": Suite(scans.laz, _scan(50e6, ".laz")),
+    "laz-layers": Suite(scans.laz_layers, lambda data: data.layered_scan(50e6)),
+    "octrees": Suite(scans.octrees, _scan(10e6)),
     "zvtools": Suite(scans.zvtools, _scan(10e6)),
     "tables": Suite(scans.tables, _scan(20e6), _tables),
     "transcripts": Suite(scans.transcripts, lambda data: data.transcripts(10e6)),

@@ -3,11 +3,13 @@
 import shutil
 import sys
 from dataclasses import replace
+from itertools import product
 
 from benchmarks.bench import GIB, Bench, Contender
 from benchmarks.data import Input
 from benchmarks.grid import grid_of
 from benchmarks.measure import measure, program
+from benchmarks.programs import CORES
 
 
 def startup(bench: Bench, scan: Input) -> None:
@@ -82,14 +84,48 @@ def potree(bench: Bench, scan: Input) -> None:
 
 def laz(bench: Bench, scan: Input) -> None:
     """50 M points of LAZ against PotreeConverter 2 and against decoding alone"""
-    ours = bench.build("LAZ", scan)
-    command = program("scans.decode", *scan.paths)
-    decoding = Contender("decoding alone", command, scan.points, scan.paths)
+    ours, decoding = bench.build("LAZ", scan), _decoding(scan)
     binary = bench.peer("potree", "PotreeConverter")
     fastest = binary and potree_converter(bench, binary, "fastest", scan, "-m", "random")
     bench.race(ours, fastest, decoding)
     bench.faster(ours, fastest, 2)
-    bench.within(ours, decoding, 1.4)
+    bench.within(ours, decoding, 1.25)
+
+
+def laz_layers(bench: Bench, scan: Input) -> None:
+    """50 M points of LAZ in layers, with all fields and with one, against decoding alone"""
+    ours, decoding = bench.build("all fields", scan), _decoding(scan)
+    narrow = bench.build("one field", scan, "--attributes", "classification")
+    bench.race(ours, narrow, decoding)
+    bench.within(ours, decoding, 1.25)
+    bench.faster(narrow, ours, None)
+
+
+def _decoding(scan: Input) -> Contender:
+    command = program("scans.decode", *scan.paths)
+    return Contender("decoding alone", command, scan.points, scan.paths)
+
+
+def octrees(bench: Bench, scan: Input) -> None:
+    """10 M points against Entwine and PDAL's COPC writer, which write octrees of LAZ"""
+    default, compact = bench.build("default", scan), bench.build("compact", scan, "--compact")
+    peers = []
+    if binary := bench.peer("entwine", "entwine"):
+        command = [binary, "build", "-i", *scan.paths, "-o", bench.output]
+        command += ["--tmp", bench.scratch, "--threads", CORES]
+        peers.append(Contender("Entwine", command, scan.points, scan.paths, slow=True))
+    if binary := bench.peer("pdal", "pdal"):
+        command = [binary, "translate", *scan.paths, bench.output / "scan.copc.laz"]
+        command += ["--writer", "copc", "--writers.copc.forward=all"]
+        command += ["--writers.copc.extra_dims=all", f"--writers.copc.threads={CORES}"]
+        peers.append(
+            Contender("PDAL COPC", command, scan.points, scan.paths, True, bench.output.mkdir)
+        )
+    bench.race(default, compact, *peers)
+    for ours, peer in product((default, compact), peers):
+        bench.faster(ours, peer, None)
+        size = ours.median("output_bytes") / peer.median("output_bytes")
+        bench.figure(f"{ours.name}: size over {peer.name}", size)
 
 
 def potree_converter(

@@ -164,7 +164,7 @@ def _keeps_topology(
         if target in (a, b):
             third = a + b - target
             opposite += sides[third]
-            if sides[third] + theirs[third] == 2:  # Nothing would be left of this face's edges.
+            if sides[third] == 1 and theirs[third] != 2:  # A lone face, or a fin, would vanish.
                 return False
         elif theirs[a] and theirs[b]:
             spanned = True

@@ -65,3 +65,8 @@ def test_no_families_of_files_import_in_a_circle(imports):
         families.setdefault(own, set()).update({package_of(other, 3) for other in others} - {own})
     files = {name: others for name, others in families.items() if name.startswith("zvnumba.inputs")}
     TopologicalSorter(files).prepare()
+
+
+def test_only_tests_and_benchmarks_need_laspy():
+    sources = (PROJECT / "zvnumba").rglob("*.py")
+    assert not [path for path in sources if re.search(r"(import|from) laspy", path.read_text())]

@@ -63,7 +63,9 @@ def test_every_version(tmp_path, minor):
 def test_labels_and_scaling_are_recorded(tmp_path):
     schema = opened(make_scan(tmp_path / "a.las", extra=EXTRA))[0].schema
     measured = {column.name for column in schema.columns if column.label is False}
-    assert measured == {"intensity", "scan_angle_rank", "gps_time", "color", "height", "normal"}
+    assert measured == {"intensity", "scan_angle_rank", "gps_time", "color"}
+    undecided = {column.name for column in schema.columns if column.label is None}
+    assert {"height", "normal"} <= undecided  # A build decides by their names and values.
     height = schema.provenance["las"]["extra_bytes"][0]
     assert (height["name"], height["scales"], height["offsets"]) == ("height", [0.05], [10.0])
     assert schema == opened(make_scan(tmp_path / "other" / "b.laz", extra=EXTRA))[0].schema

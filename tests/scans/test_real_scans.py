@@ -82,7 +82,8 @@ def test_scale_offset_and_crs_are_recorded(built):
     form, crs = root["zvnumba"]["source"]["las"], root["zarr_vectors"].get("crs")
     assert (form["scales"], form["offsets"]) == (list(header.scales), list(header.offsets))
     assert (crs and pyproj.CRS(crs)) == header.parse_crs()
-    assert built.path.name not in json.dumps(root)
+    assert [source["name"] for source in root["zvnumba"]["sources"]] == [built.path.name]
+    assert str(built.path.parent) not in json.dumps(root)
 
 
 def test_export_gives_the_file_back(built, tmp_path):

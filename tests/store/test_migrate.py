@@ -78,7 +78,7 @@ def test_010_has_the_specified_attributes(original, tmp_path):
     block = level["zarr_vectors"]
     assert (block["kind"], block["bin_shape"], block["parent_level"]) == ("level", [10.0] * 3, 0)
     array = attributes(tmp_path / "out/0/vertex_attributes/color")
-    assert array.keys() == {"zarr_conventions", "zarr_vectors"}
+    assert array.keys() == {"zarr_conventions", "zarr_vectors", "zvnumba"}
     assert array["zarr_vectors"]["kind"] == "vertex_attribute"
     assert attributes(tmp_path / "out/0/object_index/manifests") == {}
 

@@ -1,5 +1,7 @@
 """Tables through `zvnumba build`."""
 
+import json
+
 import numpy as np
 import pytest
 import zarr_vectors.types.points
@@ -14,7 +16,11 @@ CLEAN = "x,y,z,gene,row\n" + "".join(",".join(map(str, row)) + "\n" for row in R
 
 
 def files_of(store):
-    return {p.relative_to(store): p.read_bytes() for p in store.rglob("*") if p.is_file()}
+    """Return a store's files, less the names and digests of its sources."""
+    files = {str(p.relative_to(store)): p.read_bytes() for p in store.rglob("*") if p.is_file()}
+    root = json.loads(files["zarr.json"])
+    del root["attributes"]["zvnumba"]["sources"]
+    return files | {"zarr.json": root}
 
 
 def test_the_store_depends_on_neither_the_saving_nor_the_workers(tmp_path, cli, monkeypatch):

@@ -90,6 +90,8 @@ def test_a_store_holds_what_the_standard_reader_gives(data, tmp_path, name):
     zn.build(data / name, tmp_path / "store", position_columns=chosen, levels=0)
     points = zn.read_points(tmp_path / "store")
 
+    if name == "e57/A_moved_B.e57":  # Its two scans declare different limits of intensity.
+        assert 0 <= points.attributes.pop("intensity_scaled").max() <= 1
     count, bounds = facts(data, name)
     assert len(points.positions) == count
     assert_allclose([points.positions.min(0), points.positions.max(0)], bounds, rtol=0, atol=1e-5)

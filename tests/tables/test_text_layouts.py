@@ -114,6 +114,8 @@ def test_a_gene_among_the_rows_is_no_statistic(text):
         ("Point ID X Y Z", NUMBERED.replace(" ", "\t"), "Point ID"),
         ("my own tree  X  Y  Z", NUMBERED, "my own tree"),
         ("x y z Scalar field", MEASURED, "Scalar field"),
+        ("//X Y Z Scalar field", MEASURED, "Scalar field"),
+        ("# x y z of all points", MEASURED, "column_4"),
         ("X (m) Y (m) Z (m) i", MEASURED, "i"),
         ("Position X Position Y Position Z i", MEASURED, "i"),
         ("# points of x y z", MEASURED, "column_4"),
@@ -122,6 +124,12 @@ def test_a_gene_among_the_rows_is_no_statistic(text):
 def test_titles_that_hold_a_space(text, header, body, attribute):
     points = text(f"{header}\n{body}", "a.txt")
     assert (points.positions.tolist(), list(points.attributes)) == (POINTS, [attribute])
+
+
+@pytest.mark.parametrize("header", ["//X Y Z R G B Scalar field", "X Y Z Scalar field R G B"])
+def test_a_title_with_a_space_beside_the_colours(text, header):
+    points = text(f"{header}\n{BODY.replace(chr(10), ' 7 7 7 7' + chr(10))}", "a.txt")
+    assert sorted(points.attributes) == ["Scalar field", "color"]
 
 
 def test_titles_that_cannot_be_told_apart(text):

@@ -10,7 +10,7 @@ import pytest
 
 import zvnumba as zn
 from tests.support.geometry_model import random_shape
-from zvnumba.engine import forecast
+from zvnumba.engine.plan import slabs
 from zvnumba.engine.runtime.executor import Executor
 
 OPTIONS = {"chunk_shape": 8, "bin_shape": 1, "ratios": [1, 2, 4], "sparsity": [1, 1, 0.5]}
@@ -126,9 +126,9 @@ def test_the_documented_example_runs(tmp_path, monkeypatch):
     assert zn.validate("paths.zarrvectors", level=5).ok
 
 
-@pytest.mark.parametrize(("tiled", "read"), [(False, 500_000), (True, 1_200_000)])
-def test_a_dry_run_foretells_the_grid_from_the_first_paths(tmp_path, monkeypatch, tiled, read):
-    monkeypatch.setattr(forecast, "_ROWS_READ", read)
+@pytest.mark.parametrize(("tiled", "read"), [(False, 500_000), (True, 900_000)])
+def test_a_dry_run_foretells_the_grid_from_some_paths(tmp_path, monkeypatch, tiled, read):
+    monkeypatch.setattr(slabs, "_LEAST_SAMPLED_ROWS", read)
     random, paths, length = np.random.default_rng(0), 40_000, 50
     starts = random.uniform(40, 984, (paths, 2))
     if tiled:

@@ -83,11 +83,10 @@ def _open_addition(job: Job, store: StoreReader, inputs: Any, crs: Any) -> Addit
         return None
     stored = StoredPoints(base, store.backend.url)
     joined = JoinedSource([stored, *parts], context, context.attributes)
-    joined.sources = list_sources(parts)
     name = listing([part.name for part in parts], 1)
     new = Rows(joined, name, np.array([stored.count]), np.array([joined.count]))
     workers.check_source(job.executor.runner, new)
-    addition = Addition(base, stored.starts, joined, new)
+    addition = Addition(base, stored.starts, joined, new, list_sources(parts))
     engine.check_positions(job, addition, may_round)
     return addition
 

@@ -29,7 +29,7 @@ def append(session: Session, store: StoreReader, addition: Addition, fingerprint
     changes.add(grown.changes)
     if addition.joined.fingerprint() != fingerprint:
         raise InputError(f"{addition.new.name} changed while it was being read.")
-    root = with_sources(grown.root, [*addition.joined.sources])
+    root = with_sources(grown.root, addition.sources)
     root = describe_pyramid(root, coarse, "none", None)
     claim = session.claim
     claim.swap(root_bytes(claim.work, root, [grown.level, *coarse]), changes.drop, changes.move)

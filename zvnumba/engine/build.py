@@ -1,5 +1,7 @@
 """Build a store from a source: survey it, choose the grid, write level 0, merge, publish."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from zvnumba.engine.aggregate import method
@@ -17,7 +19,7 @@ from zvnumba.engine.pyramid.objects import ObjectLevels, PyramidRequest
 from zvnumba.engine.pyramid.points import PointLevels
 from zvnumba.engine.runtime.job import Job
 from zvnumba.engine.runtime.session import Session
-from zvnumba.engine.runtime.target import Target, root_bytes
+from zvnumba.engine.runtime.target import Target, declare_attributes, root_bytes
 from zvnumba.errors import InputError
 from zvnumba.format.metadata import Level
 from zvnumba.format.sources import with_sources
@@ -43,7 +45,7 @@ def build(session: Session, source: Source, fingerprint: str) -> None:
     if source.fingerprint() != fingerprint:
         raise InputError(f"{source.name} changed while it was being read.")
     root = describe_pyramid(target.root, coarse, options.cross_level, options.cross_level_depth)
-    root = with_sources(method.record(root, options), source.sources)
+    root = with_sources(method.record(root, options), source.listed_inputs())
     session.claim.publish(root_bytes(session.claim.work, root, [base, *coarse]))
 
 
@@ -79,7 +81,7 @@ def _build_objects(session: Session, survey: Survey) -> tuple[Target, Level, lis
     base = objects.finish(layout, target, job.executor.results(write))
     request = _request(job, target)
     coarse = build_levels(job, request.schedule, ObjectLevels(job, request), base.vertex_count)
-    return target, base, coarse
+    return replace(target, root=declare_attributes(root, request.level0)), base, coarse
 
 
 def plan_points(

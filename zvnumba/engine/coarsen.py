@@ -178,7 +178,7 @@ def publish(session: Session, store: StoreReader, made: list[Level], only: int |
 
     def root(listed: list[Level], storage: str) -> bytes:
         described = describe_pyramid(store.root, listed[1:], storage, options.cross_level_depth)
-        return root_bytes(claim.work, method.record(described, options), listed)
+        return root_bytes(claim.work, method.record(described, options, only is None), listed)
 
     for level in kept:
         forget(store.level(level.index), set(drop) - set(move), level.parent_level)

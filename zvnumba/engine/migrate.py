@@ -20,7 +20,7 @@ from zvnumba.engine.runtime.exchange import Exchange
 from zvnumba.engine.runtime.job import Job
 from zvnumba.engine.runtime.session import Session
 from zvnumba.engine.runtime.sharing import Left, Sharers, cut_chunks, leave
-from zvnumba.engine.runtime.target import root_bytes
+from zvnumba.engine.runtime.target import declare_attributes, root_bytes
 from zvnumba.errors import OptionError, StoreError, UnsupportedError
 from zvnumba.format import arrays, fragments, links
 from zvnumba.format.arrays import CellArray
@@ -104,7 +104,7 @@ def migrate(session: Session, store: StoreReader) -> None:
     made = [copy.finish(job, plan) for copy, plan in zip(copies, plans, strict=True)]
     if fingerprint(store) != before:
         raise StoreError(f"{store.backend.url} changed while it was being read.")
-    claim.publish(root_bytes(claim.work, root, made))
+    claim.publish(root_bytes(claim.work, declare_attributes(root, sources[0]), made))
 
 
 def _copy_file(source: Backend, target: Backend, call: Call[str]) -> None:

@@ -92,7 +92,7 @@ class _Writer:
         if laz is None:
             file.writelines(block.reshape(-1).data for block in self._blocks())
         else:
-            _compress(
+            compress(
                 file, laz, self._blocks(), self._slots["scanner_channel"] if by_channel else None
             )
         if trailing:
@@ -220,7 +220,7 @@ class _Writer:
         return steps
 
 
-def _compress(
+def compress(
     file: BinaryIO, vlr: lazrs.LazVlr, blocks: Iterator[np.ndarray], channel: Slot | None
 ) -> None:
     """Write `blocks` of records; with a `channel`, in chunks that each hold one value of it."""

@@ -313,6 +313,8 @@ class _Dialect010(Dialect):
     def wrap(self, block: Json, foreign: Json | None = None) -> Json:
         foreign, inner = foreign or {}, dict(block)
         kind = inner.pop("zv_array")
+        if OWN_KEY in inner:  # The block is for the format's keys alone.
+            foreign = foreign | {OWN_KEY: inner.pop(OWN_KEY)}
         return {
             **foreign,
             "zarr_conventions": [{"uuid": _UUID}, *_other_conventions(foreign)],
@@ -329,7 +331,9 @@ class _Dialect010(Dialect):
         kind = next((old for old, new in _RENAMED.items() if new == kind), kind)
         if kind not in _KINDS:
             raise UnsupportedError(f"nodes of the kind {kind[:80]!r} are not supported")
-        return {"zv_array": kind, **block.without("kind")}, foreign
+        # Release 1.0.0 kept its own keys inside the block.
+        own = {OWN_KEY: foreign.pop(OWN_KEY)} if OWN_KEY in foreign else {}
+        return {"zv_array": kind, **block.without("kind"), **own}, foreign
 
     def _add_root_parts(
         self, attributes: Json, root: Root, axes: list[Json], levels: list[Level]

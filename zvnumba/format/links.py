@@ -100,6 +100,10 @@ class LinkFamily:
         """Say whether a cell holds bare rows, with link fragments over them."""
         return self.delta == 0 and offsets == self.within
 
+    def dtype_at(self, offsets: Offsets) -> np.dtype[Any]:
+        """Return the type of an array. Viewers read links across chunks only as 4 or 8 bytes."""
+        return self.dtype if self.is_flat(offsets) or self.dtype.itemsize >= 4 else np.dtype("<u4")
+
     def has_perm(self, offsets: Offsets) -> bool:
         return self.delta == 0 and offsets != self.within and (self.duplicate or not self.directed)
 
@@ -129,13 +133,15 @@ class LinkFamily:
     def array(self, offsets: Offsets) -> CellArray:
         block = {
             "zv_array": "links",
-            "dtype": self.dtype.name,
+            "dtype": self.dtype_at(offsets).name,
             "offsets": [list(offset) for offset in offsets],
             "has_perm": self.has_perm(offsets),
             "link_width": self.width,
             "level_delta": self.delta,
         }
-        return CellArray(f"links/{signed(self.delta)}/{segment(offsets)}", self.dtype, block)
+        return CellArray(
+            f"links/{signed(self.delta)}/{segment(offsets)}", self.dtype_at(offsets), block
+        )
 
     def attribute_array(self, column: Column, offsets: Offsets) -> CellArray:
         block = column_block("link_attribute", column)

@@ -13,6 +13,9 @@ PATH_GEOMETRIES = ("line", "polyline", "streamline")
 LINKED_GEOMETRIES = ("graph", "skeleton", "mesh")
 GEOMETRIES = ("point_cloud", *PATH_GEOMETRIES, *LINKED_GEOMETRIES)
 
+COLOR, RGB = "color", ("red", "green", "blue")
+"""The attribute that holds colours, and its channels."""
+
 SOURCE_COUNT = "source_count"
 """The uint64 attribute of coarse levels that counts the level-0 vertices merged."""
 

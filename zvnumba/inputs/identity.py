@@ -7,6 +7,7 @@ all again. So a large input is known by its size and by windows spread over it.
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from hashlib import sha256
+from itertools import islice
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from zvnumba.inputs.source import Context, File, Source
 _WHOLE_BYTES, _WINDOW_BYTES, _FILE_WINDOWS = 1 << 17, 1 << 14, 8
 _WHOLE_ROWS, _WINDOW_ROWS, _ROW_WINDOWS = 1 << 14, 1 << 10, 8
 _DIGITS = 32
-_REMOTE_REQUESTS = 16
+_REMOTE_REQUESTS = 32
 
 
 def is_plain_points(part: Source) -> bool:
@@ -112,19 +113,20 @@ def _entry(part: Source) -> ListedSource:
 def _digest_files(files: Sequence[File]) -> None:
     """Give each of `files` its digest."""
 
-    def take(file: File) -> None:
-        digest = sha256(str(file.size).encode())
-        for start, length in _windows(file.size, _WHOLE_BYTES, _WINDOW_BYTES, _FILE_WINDOWS):
-            digest.update(file.backend.get(file.key, start, length) or b"")
-        file.digest = digest.hexdigest()[:_DIGITS]
-
     missing = [file for file in files if not file.digest]
-    if all(file.backend.is_local for file in missing):
-        for file in missing:
-            take(file)
-    else:
-        with ThreadPoolExecutor(_REMOTE_REQUESTS) as pool:
-            list(pool.map(take, missing))
+    windows = [_windows(file.size, _WHOLE_BYTES, _WINDOW_BYTES, _FILE_WINDOWS) for file in missing]
+    wanted = [(file, *window) for file, own in zip(missing, windows, strict=True) for window in own]
+    is_local = all(file.backend.is_local for file in missing)
+    with ThreadPoolExecutor(_REMOTE_REQUESTS) as pool:
+        found = (map if is_local else pool.map)(_digest_window, wanted)
+        for file, own in zip(missing, windows, strict=True):
+            parts = b"".join(islice(found, len(own)))
+            file.digest = sha256(str(file.size).encode() + parts).hexdigest()[:_DIGITS]
+
+
+def _digest_window(window: tuple[File, int, int]) -> bytes:
+    file, start, length = window
+    return sha256(file.backend.get(file.key, start, length) or b"").digest()
 
 
 def _digest_rows(part: Source) -> str:

@@ -10,7 +10,7 @@ from typing import Any, cast
 from zvnumba.errors import InputError, OptionError
 from zvnumba.inputs.crs import parse_crs
 from zvnumba.inputs.finding import FileType, Found, find, listing
-from zvnumba.inputs.identity import KnownInputs, is_plain_points, list_sources
+from zvnumba.inputs.identity import KnownInputs, is_plain_points
 from zvnumba.inputs.joining.combine import JoinedSource
 from zvnumba.inputs.joining.stated_crs import state_crs
 from zvnumba.inputs.joining.twins import without_twins
@@ -55,12 +55,7 @@ def open_inputs(
     if edges is not None:
         context = cast(Context, _EveryColumn(context))
     parts = open_parts(inputs, context, edges=edges, crs=crs, open_store=open_store)
-    sources = list_sources(parts) if all(map(is_plain_points, parts)) else []
-    joined = JoinedSource(
-        parts, context, [attributes] if isinstance(attributes, str) else attributes
-    )
-    joined.sources = sources
-    return joined
+    return JoinedSource(parts, context, [attributes] if isinstance(attributes, str) else attributes)
 
 
 def open_parts(

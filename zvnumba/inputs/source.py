@@ -100,7 +100,11 @@ class Source(ABC):
     is_store: bool = False
     """The rows are level 0 of a store of plain points."""
     sources: Sequence[ListedSource] = ()
-    """The inputs that it was made of, if it is a store or several inputs joined."""
+    """The inputs that it was made of, if it is a store."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave behind what only the driver asks for."""
+        return {key: value for key, value in vars(self).items() if key not in ("file", "sources")}
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Batch:
@@ -124,6 +128,10 @@ class Source(ABC):
     def breaks(self) -> np.ndarray | None:
         """Return the ascending rows at which a read starts cheaply; None if any row does."""
         return None
+
+    def listed_inputs(self) -> list[ListedSource]:
+        """Return what a store of these rows lists as its sources."""
+        return []
 
     def links(self) -> Links | None:
         """Return the links of a graph, skeleton or mesh. Called once, by the driver."""

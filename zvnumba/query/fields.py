@@ -6,9 +6,8 @@ from math import prod
 
 import numpy as np
 
-from zvnumba.format.schema import Axis, Column
+from zvnumba.format.schema import COLOR, RGB, Axis, Column
 from zvnumba.inputs.names import distinct
-from zvnumba.inputs.tables.columns import COLOR, RGB
 from zvnumba.model import Batch
 
 OBJECT_ID = "object_id"

@@ -112,7 +112,7 @@ class _Level(Source):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave behind what only the driver asks for."""
-        return self.__dict__ | {"_of_fragments": {}}
+        return super().__getstate__() | {"_of_fragments": {}}
 
     @abstractmethod
     def _read_parts(self, parts: Sequence[tuple[int, int, int]]) -> Batch:

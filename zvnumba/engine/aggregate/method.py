@@ -15,7 +15,8 @@ from zvnumba.format.schema import PATH_GEOMETRIES, Column
 
 ADVICE = "--method thin"
 
-RECORDED = ("method", "seed", "agg", "levels", "ratios", "chunk_growth")
+_DRAWING = ("method", "seed")
+RECORDED = (*_DRAWING, "agg", "levels", "ratios", "chunk_growth")
 """The options that the root's own data keeps under `pyramid`, where they are not the default."""
 
 _RECORD = "pyramid"
@@ -69,10 +70,10 @@ def point_aggregation(
     if options.levels == 0:
         return Aggregation.of(rules_for(columns, modes), options)
     rules = point_rules(columns, modes, total, sample, whole, note)
-    note_averaged(rules, note)
-    coarsens = options.ratios or options.levels or total > TOP_VERTICES
-    if coarsens and (advice := label_advice(rules, options, sample)):
-        note(advice)
+    if options.ratios or options.levels or total > TOP_VERTICES:
+        note_averaged(rules, note)
+        if advice := label_advice(rules, options, sample):
+            note(advice)
     return Aggregation.of(rules, options)
 
 
@@ -115,14 +116,20 @@ def check(options: Options, geometry: str) -> None:
         )
 
 
-def record(root: Root, options: Options) -> Root:
-    """Return `root` with the options of its pyramid, for later jobs to follow."""
+def record(root: Root, options: Options, whole: bool = True) -> Root:
+    """Return `root` with the options of its pyramid, for later jobs to follow.
+
+    Unless they made the `whole` pyramid, they tell only its method and seed.
+    """
     own = {key: value for key, value in root.own.items() if key != _RECORD}
     usual = Options()
     given = {name: getattr(options, name) for name in RECORDED}
     given = {name: value for name, value in given.items() if value != getattr(usual, name)}
     if options.method == THIN:
         given["seed"] = options.seed
+    if not whole:
+        shape = {key: value for key, value in recorded(root).items() if key not in _DRAWING}
+        given = shape | {key: value for key, value in given.items() if key in _DRAWING}
     return replace(root, own=own | ({_RECORD: given} if given else {}))
 
 

@@ -21,6 +21,8 @@ from zvnumba.errors import StoreError
 from zvnumba.format import arrays
 from zvnumba.format.metadata import Level, Root
 from zvnumba.format.schema import Column
+from zvnumba.format.sources import ListedSource
+from zvnumba.format.specs import with_specs
 from zvnumba.inputs.joining.rows import Rows
 from zvnumba.inputs.source import Source
 from zvnumba.store.read.reader import LevelReader
@@ -35,6 +37,8 @@ class Addition:
     starts: np.ndarray
     joined: Source
     new: Source
+    sources: list[ListedSource]
+    """The new inputs."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,8 @@ def grown_root(job: Job, root: Root, layout: Layout) -> Root:
     schema, corners = layout.survey.records.schema, np.vstack([root.bounds, layout.bounds])
     bounds = tuple(corners.min(axis=0).tolist()), tuple(corners.max(axis=0).tolist())
     own = root.own | layout.root(job).own
-    return replace(root, bounds=bounds, axes=schema.axes, crs=schema.crs, own=own)
+    root = replace(root, bounds=bounds, axes=schema.axes, crs=schema.crs, own=own)
+    return with_specs(root, schema.columns)
 
 
 def is_recast(job: Job, old: LevelReader, survey: Survey) -> bool:

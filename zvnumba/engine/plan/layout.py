@@ -18,6 +18,7 @@ from zvnumba.engine.plan.steps import Grid
 from zvnumba.engine.plan.survey import Survey
 from zvnumba.engine.runtime.job import Job
 from zvnumba.format.metadata import Root
+from zvnumba.format.specs import with_specs
 from zvnumba.store.zarr_v3.codecs import Encoding
 from zvnumba.tasks import Stage
 
@@ -77,7 +78,7 @@ class Layout:
         own: dict[str, Any] = {"source": schema.provenance} if schema.provenance else {}
         if job.options.compact:
             own["snap"] = self.survey.records.form.affine[2].tolist()
-        return Root(
+        root = Root(
             job.options.format_version,
             schema.axes,
             (schema.geometry,),
@@ -88,6 +89,7 @@ class Layout:
             crs=schema.crs,
             own=own,
         )
+        return with_specs(root, schema.columns)
 
 
 def plan_before_grid(job: Job, survey: Survey, slabs: Slabs) -> Stages:

@@ -4,7 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from zvnumba.format.metadata import Level, Root
+from zvnumba.format.schema import LINKED_GEOMETRIES
+from zvnumba.format.specs import with_specs
 from zvnumba.store.backends.backend import Backend
+from zvnumba.store.read.reader import LevelReader
 from zvnumba.store.write.writer import LevelWriter, write_root
 from zvnumba.store.zarr_v3.codecs import Encoding
 
@@ -19,6 +22,13 @@ class Target:
 
     def writer(self, index: int, chunk_shape: Sequence[float]) -> LevelWriter:
         return LevelWriter(self.backend, self.root, index, tuple(chunk_shape), self.encoding)
+
+
+def declare_attributes(root: Root, base: LevelReader) -> Root:
+    """Return `root` with the `attribute_specs` of its stored level 0."""
+    family = base.link_family() if root.geometry in LINKED_GEOMETRIES else None
+    of_links = family.columns if family else ()
+    return with_specs(root, base.schema.columns, of_links, base.object_attributes(slice(0)))
 
 
 def root_bytes(work: Backend, root: Root, levels: Sequence[Level]) -> bytes:

@@ -14,8 +14,10 @@ import numpy as np
 
 from zvnumba.errors import InputError, OptionError
 from zvnumba.format.schema import OWN_IDS, SOURCE_COUNT, VALUE_RANGES, Axis, Column, Schema
+from zvnumba.format.sources import ListedSource
 from zvnumba.inputs.crs import common_crs
 from zvnumba.inputs.finding import listing
+from zvnumba.inputs.identity import is_plain_points, list_sources
 from zvnumba.inputs.joining import topology as join_topology
 from zvnumba.inputs.joining.ranges import rescalings
 from zvnumba.inputs.joining.stored import StoredPart
@@ -126,6 +128,9 @@ class JoinedSource(Source):
     def fingerprint(self) -> str:
         prints = [*(part.fingerprint() for part in self.parts), *self._sources, self.schema.crs]
         return sha256(repr(prints).encode()).hexdigest()
+
+    def listed_inputs(self) -> list[ListedSource]:
+        return list_sources(self.parts) if all(map(is_plain_points, self.parts)) else []
 
     def links(self) -> Links | None:
         return join_topology.links(self.parts, self.starts)

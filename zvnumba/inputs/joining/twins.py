@@ -62,7 +62,7 @@ def _namesakes(parts: Sequence[Source]) -> list[tuple[Source, Source]]:
     The better file of each pair comes first, and so do the pairs of better files.
     """
     alike: dict[tuple[str, str | int], list[tuple[str, Source]]] = defaultdict(list)
-    for part in sorted((part for part in parts if part.is_file), key=_rank):
+    for part in sorted((part for part in parts if part.is_file or part.file), key=_rank):
         folder, stem, suffix = split_name(part.name)
         alike[stem, folder].append((suffix, part))
         alike[stem, part.count].append((suffix, part))

@@ -104,7 +104,7 @@ def _shared_records(
     lists: Sequence[list[dict[str, Any]]], note: Callable[[str], None]
 ) -> list[dict[str, Any]]:
     """Keep the records that every file has. Export spells the CRS anew if none of them does."""
-    sets = [{tuple(record.values()): record for record in records} for records in lists]
+    sets = [{tuple(sorted(record.items())): record for record in records} for records in lists]
     shared = set(sets[0]).intersection(*sets)
     others = {key: record for found in sets for key, record in found.items() if key not in shared}
     dropped = [Record.from_json(record) for record in others.values()]

@@ -43,7 +43,7 @@ class LinkedSource(Source):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave behind what only the driver asks for."""
-        return self.__dict__ | {"_tables": (None, None)}
+        return super().__getstate__() | {"_tables": (None, None)}
 
     def read(self, start: int, stop: int) -> Batch:
         batch = self._vertices.read(start, stop)

@@ -10,14 +10,11 @@ from dataclasses import dataclass
 from itertools import product
 
 from zvnumba.errors import InputError, OptionError
-from zvnumba.format.schema import Axis, default_axes
+from zvnumba.format.schema import COLOR, RGB, Axis, default_axes
 from zvnumba.inputs.finding import listing
 from zvnumba.inputs.source import Context
 from zvnumba.inputs.tables.table import MAX_COLUMNS
 from zvnumba.inputs.tables.values import words_of
-
-COLOR = "color"
-RGB = ("red", "green", "blue")
 
 _PLACE = "(?:pos|position|coord|coords|coordinate|loc|location|centroid|center|centre|utm)"
 _GLUED = re.compile(f"({_PLACE})([xyz])|([xyz])({_PLACE})")

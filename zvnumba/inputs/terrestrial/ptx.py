@@ -9,8 +9,9 @@ from functools import partial
 import numpy as np
 
 from zvnumba.errors import InputError
+from zvnumba.format.schema import RGB
 from zvnumba.inputs.source import SKIP_INVALID, Context, Source, ValueRange
-from zvnumba.inputs.tables.columns import RGB, Choose
+from zvnumba.inputs.tables.columns import Choose
 from zvnumba.inputs.tables.source import point_source
 from zvnumba.inputs.tables.staged import Staged, folder, profiles_of, stage
 from zvnumba.inputs.tables.table import Table, file_stamp

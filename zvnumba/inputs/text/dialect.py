@@ -10,8 +10,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from zvnumba.errors import InputError
+from zvnumba.format.schema import RGB
 from zvnumba.inputs.source import Context
-from zvnumba.inputs.tables.columns import RGB, candidates, column_named, unnamed_columns
+from zvnumba.inputs.tables.columns import candidates, column_named, unnamed_columns
 from zvnumba.inputs.tables.table import MAX_COLUMNS, unique_names
 from zvnumba.inputs.text.decode import TextFile
 from zvnumba.inputs.text.header import find_header, further_headers, titles_of

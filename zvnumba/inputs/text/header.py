@@ -161,6 +161,10 @@ def _titles_with_spaces(row: Row) -> Iterator[list[str]]:
     yield words
     # As in `Position X Position Y`.
     yield _joined(words, lambda before, _: words.count(before) > 1)
+    # As in `Scalar field`.
+    yield _joined(
+        words, lambda before, word: word.islower() and before.istitle() and len(before) > 1
+    )
     if not row.comment:  # Which may be any sentence about x and y.
         axes = {word for found in candidates(dict.fromkeys(words, ())) for word in found}
         runs = [(is_axis, list(run)) for is_axis, run in groupby(words, axes.__contains__)]

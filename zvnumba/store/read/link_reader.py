@@ -198,10 +198,18 @@ class GridLinks(StoredLinks):
             }
 
     def _dtype(self) -> np.dtype[Any]:
-        """Return the type of the arrays if they agree on one, else int64."""
-        found = (self._folder.cells(f"{self._path}/{name}") for name in self._segments.values())
+        """Return the type of the arrays if they agree on one, else int64.
+
+        Links within chunks may be narrower than the 4 bytes of those across.
+        """
+        found = {
+            offsets: self._folder.cells(f"{self._path}/{name}").block.text("dtype", "int64")
+            for offsets, name in self._segments.items()
+        }
         with self._folder.at(self._path):
-            names = {cells.block.text("dtype", "int64") for cells in found}
+            names = set(found.values())
+            if len(names) == 2 and found.get(self.declared.within) in ("uint8", "uint16"):
+                names.discard("uint32")
             return parse_dtype(names.pop() if len(names) == 1 else "int64")
 
     def _describe(self) -> LinkFamily:

@@ -71,7 +71,7 @@ def put(out: CellBatch, family: LinkFamily, records: LinkRecords) -> np.ndarray:
         own, *others = _arrays(out.writer, family, cell.offsets)
         flat = family.is_flat(cell.offsets)
         if not (flat and family.embedded):
-            out.put(own, cell.chunk, links.encode(cell, family.dtype, flat))
+            out.put(own, cell.chunk, links.encode(cell, own.dtype, flat))
             if flat:
                 whole = fragments.encode_ranges(np.array([0, len(cell.rows)]))
                 out.put(arrays.link_fragments(), cell.chunk, whole)

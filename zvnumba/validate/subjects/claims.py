@@ -176,7 +176,7 @@ class LevelClaims:
 
     def recorded(self, path: str, key: str) -> list[str]:
         """Return a list of names that zvnumba keeps in a node, for locations with no listing."""
-        holder = self.meta(path) if path else self.node.attributes
+        holder = self.meta(path) | self.child(path).attributes if path else self.node.attributes
         names = sequence(mapping(mapping(holder.get(OWN_KEY)).get(CONTENTS)).get(key))
         return [name for name in names if isinstance(name, str) and _NAME.fullmatch(name)]
 

@@ -187,7 +187,7 @@ export class Choice {
 }
 
 /**
- * Returns how many of a tile's first points lie about `spacing` apart, or all and their spacing.
+ * Returns how many of a tile's first points lie about `spacing` apart, and their widest gap.
  * @param {Content} content
  * @param {number} spacing
  */
@@ -199,7 +199,9 @@ function prefixFor({ prefixes, corners, spacing: finest }, spacing) {
     return { count: Math.min(Math.ceil((2 * most * fine) / spacing), most), spacing };
   const [coarse, fewest] = prefixes[index - 1];
   const along = Math.log(coarse / spacing) / Math.log(coarse / fine);
-  return { count: Math.min(Math.round(fewest * (most / fewest) ** along), most), spacing };
+  const count = Math.min(Math.round(fewest * (most / fewest) ** along), most);
+  // The finer points come in random order, so the widest gaps close only near the end.
+  return { count, spacing: coarse * (fine / coarse) ** (along ** 4) };
 }
 
 /**

@@ -48,7 +48,7 @@ void main() {
 
   // A point covers the gap to the next one that is drawn, but from close by they part.
   float pixels = pixelsPerSpan(view.z);
-  float thinned = min(1.6 * spacing * pixels, 64.0 * pixelRatio);
+  float thinned = min(2.0 * spacing * pixels, 64.0 * pixelRatio);
   float sparse = min(2.0 * exp2(shade.a / 8.0) * stepLength * pixels, 14.0 * pixelRatio);
   gl_PointSize = max(size * max(max(thinned, sparse), 1.5 * pixelRatio), 1.0);
   color = shade.rgb / 255.0;
