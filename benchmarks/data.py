@@ -48,6 +48,13 @@ class Data:
         self._make(path, count * 40, "scans.grow", self._seed(path), count)
         return Input.of_scans([path])
 
+    def scan_and_more(self, points: float, more: float) -> tuple[Input, Input]:
+        """Return a scan, and a smaller one that overlaps its upper edge in y."""
+        scan, small = self.scan(points), self.scan(more)
+        path = self.folder / f"above_{_label(scan.points)}_{_label(small.points)}.las"
+        self._make(path, small.points * 40, "scans.move_above", *small.paths, *scan.paths)
+        return scan, Input.of_scans([path])
+
     def layered_scan(self, points: float) -> Input:
         """Return a LAZ file in one of the point formats that compress each field apart."""
         count, seed = self._scaled(points), self._layered_scan or self.folder / "village.las"

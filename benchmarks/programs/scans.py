@@ -127,3 +127,13 @@ def fields(points: laspy.ScaleAwarePointRecord) -> dict[str, np.ndarray]:
 
 def positions(points: laspy.ScaleAwarePointRecord) -> np.ndarray:
     return np.stack([points.x, points.y, points.z], axis=1)
+
+
+def move_above(target: Path, source: Path, survey: Path) -> None:
+    """Copy a scan so that a tenth of it overlaps the upper edge in y of a larger `survey`."""
+    scan = laspy.read(source)
+    with laspy.open(survey) as reader:
+        top = reader.header.maxs[1]
+    low, high = scan.header.mins[1], scan.header.maxs[1]
+    scan.points.array["Y"] += round((top - low - (high - low) / 10) / scan.header.y_scale)
+    scan.write(target)

@@ -32,7 +32,7 @@ def floor(bench: Bench, scan: Input) -> None:
     """50 M points against reading, compressing and writing them"""
     ours, least = bench.build("default", scan), _floor(bench, "the floor", scan)
     bench.race(ours, least)
-    bench.within(ours, least, 2)
+    bench.within(ours, least, 1.6)
 
 
 def workers(bench: Bench, scan: Input) -> None:
@@ -73,7 +73,7 @@ def potree(bench: Bench, scan: Input) -> None:
         bench, binary, "Brotli", scan, "-m", "random", "--encoding", "BROTLI"
     )
     bench.race(default, fastest, lz4, poisson, compact, brotli)
-    bench.faster(default, fastest, 2)
+    bench.faster(default, fastest, 3.3)
     bench.faster(default, poisson, 4)
     bench.faster(lz4, fastest, 3)
     bench.faster(compact, brotli, 8)

@@ -1,5 +1,6 @@
-"""Reading, validating and coarsening a store, against zarr-vectors."""
+"""Reading, validating, coarsening and growing a store."""
 
+import os
 import shutil
 from statistics import median
 
@@ -100,3 +101,40 @@ def coarsen(bench: Bench, scan: Input) -> None:
     bench.race(ours, *peers)
     for peer in peers:
         bench.faster(ours, peer, 30)
+
+
+def recoarsen(bench: Bench, scan: Input) -> None:
+    """coarsening 50 M stored points against building them"""
+    store = bench.keep("base", scan)
+    ours = Contender("coarsen", zvnumba("coarsen", store), scan.points, [store])
+    build = bench.build("build", scan)
+    bench.race(ours, build)
+    bench.within(ours, build, 0.5)
+
+
+def thin(bench: Bench, scan: Input, streamlines: Input) -> None:
+    """--method thin against merge, for 50 M points and 10 M vertices of streamlines"""
+    for name, source in (("points", scan), ("paths", streamlines)):
+        merged = bench.build(f"{name}, merge", source)
+        thinned = bench.build(f"{name}, thin", source, "--method", "thin")
+        bench.race(merged, thinned)
+        bench.within(thinned, merged, 1.2)
+
+
+def append(bench: Bench, scans: tuple[Input, Input]) -> None:
+    """5 M points onto the upper side of 200 M, against building those 5 M alone"""
+    scan, more = scans
+    store = bench.keep("base", scan)
+
+    def restore() -> None:
+        # An append replaces files and changes none in place, so links serve as a copy.
+        shutil.copytree(store, bench.output, copy_function=os.link)
+
+    command = zvnumba("append", bench.output, *more.paths, "--json")
+    ours = Contender("append", command, more.points, more.paths, setup=restore)
+    alone = bench.build("building them alone", more)
+    bench.race(alone, ours)
+    total = scan.points + more.points
+    bench.confirm(f"it holds {total:,} points", ours.runs[-1].report["vertex_count"] == total)
+    measure(zvnumba("validate", bench.output, "--level", 5))
+    bench.within(ours, alone, 3)

@@ -38,8 +38,11 @@ def test_the_reference_reads_it_and_coarsen_follows_it(tmp_path, kind):
     zn.build_pyramid(store, ratios=[2], workers=1)
     zn.coarsen_level(store, 1)
     made = contents(store)
-    # The level that was made alone names level 0 as its parent.
-    assert {key for key in files | made if files.get(key) != made.get(key)} <= {"2/zarr.json"}
+    # The level that was made alone names level 0 as its parent, and the root records other ratios.
+    assert {key for key in files | made if files.get(key) != made.get(key)} <= {
+        "2/zarr.json",
+        "zarr.json",
+    }
 
 
 def test_the_method_is_changed_for_all_levels_or_for_none(tmp_path, cli):

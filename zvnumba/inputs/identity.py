@@ -48,8 +48,8 @@ class KnownInputs:
         _digest_files(list(files.values()))
         new = {name for name, file in files.items() if not self._has(file.digest, file.partition)}
         suffixes: dict[str, set[str]] = {}
-        for name in map(split_name, new):
-            suffixes.setdefault(name.stem, set()).add(name.suffix)
+        for _, stem, suffix in map(split_name, new):
+            suffixes.setdefault(stem, set()).add(suffix)
         wanted = set(new)
         for name in (name for name in files if name not in new):
             _, stem, suffix = split_name(name)

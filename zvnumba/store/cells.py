@@ -173,7 +173,7 @@ class GridCells(StoredCells):
         indices = np.array(chunks, np.int64).reshape(-1, self.rank) - self.grid.origin
         outside = ((indices < 0) | (indices >= self.grid.shape)).any(axis=1)
         if outside.any():
-            self.grid.index(chunks[outside.argmax()])  # This raises, with the reason.
+            self.grid.index(chunks[int(outside.argmax())])  # This raises, with the reason.
         return self.array.spans(indices)
 
     def _extents(self, chunks: Sequence[Chunk]) -> list[Extent | None]:

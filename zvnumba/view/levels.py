@@ -170,7 +170,8 @@ class LevelTiling:
         """Return a tile's vertices by ascending chunk and row."""
         slots = np.flatnonzero(chunks_in_box(level, tile.box)[0]).tolist()
         cells = open_positions(level, [level.chunks[slot] for slot in slots])
-        light, picks = [], []
+        light: list[Pick] = []
+        picks: list[Pick] = []
         for slot, cell in zip(slots, cells, strict=True):
             if cell.count > self._most:
                 picks += self._pick_from_heavy(level, slot, cell, tile)

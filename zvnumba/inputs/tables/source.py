@@ -74,7 +74,7 @@ class TableSource(Source):
 
     def __getstate__(self) -> dict[str, Any]:
         # Only the driver asks for links and objects, and they can be large.
-        return {**self.__dict__, "_links": None, "_objects": None}
+        return {**super().__getstate__(), "_links": None, "_objects": None}
 
     def read(self, start: int, stop: int) -> Batch:
         targets = self._targets
