@@ -4,7 +4,7 @@ Every array has spare bytes in front of it, so a cell's prefix can be added with
 """
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from math import prod
 
@@ -26,11 +26,19 @@ class Workspace:
 
     def __init__(self) -> None:
         self.arenas: dict[str, _Arena] = {}
+        self.asked: set[str] = set()
 
     @property
     def size(self) -> int:
         """The bytes that have been handed out, and so may be resident."""
-        return sum(arena.touched for arena in self.arenas.values())
+        return self.size_of(self.arenas)
+
+    def size_of(self, names: Collection[str]) -> int:
+        return sum(arena.touched for name, arena in self.arenas.items() if name in names)
+
+    def keep(self, names: Collection[str]) -> None:
+        """Free all other buffers."""
+        self.arenas = {name: arena for name, arena in self.arenas.items() if name in names}
 
 
 class _Local(threading.local):
@@ -61,6 +69,7 @@ def carve(name: str, sizes: Sequence[int]) -> tuple[np.ndarray, list[int]]:
         offsets.append(end + HEADROOM)
         end += HEADROOM + -(-size // HEADROOM) * HEADROOM
     arenas = _local.workspace.arenas
+    _local.workspace.asked.add(name)
     if name not in arenas or len(arenas[name]) < end:
         arenas.pop(name, None)
         # Pages cost nothing until touched, and the slack spares most regrowth.

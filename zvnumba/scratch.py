@@ -34,22 +34,7 @@ def storable(kind: type[T]) -> type[T]:
 def pack(value: object) -> list[np.ndarray]:
     """Return flat uint8 arrays that hold `value` when joined; their total is a multiple of 8."""
     parts: list[np.ndarray] = []
-
-    def describe(value: object) -> object:
-        if isinstance(value, np.ndarray):
-            parts.append(np.ascontiguousarray(value).reshape(-1).view(np.uint8))
-            if value.nbytes % 8:
-                parts.append(np.zeros(-value.nbytes % 8, np.uint8))
-            return "array", value.dtype.str, value.shape
-        if (names := _FIELDS.get(type(value))) is not None:
-            return type(value).__name__, *(describe(getattr(value, name)) for name in names)
-        if isinstance(value, dict):
-            return "dict", {key: describe(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return "list" if isinstance(value, list) else "tuple", *map(describe, value)
-        return value.item() if isinstance(value, np.generic) else value
-
-    head = json.dumps(describe(value)).encode()
+    head = json.dumps(_describe(value, parts)).encode()
     head += b" " * (-len(head) % 8)
     return [np.frombuffer(len(head).to_bytes(8, "little") + head, np.uint8), *parts]
 
@@ -57,25 +42,49 @@ def pack(value: object) -> list[np.ndarray]:
 def unpack(data: np.ndarray) -> Any:
     """Return the value in the uint8 array `data`. Its arrays are views of `data`."""
     at = 8 + int.from_bytes(data[:8].tobytes(), "little")
+    return _Unpacker(data, at).build(json.loads(data[8:at].tobytes()))
 
-    def build(description: Any) -> Any:
-        nonlocal at
+
+# Neither of these is a closure. One that calls itself is a reference cycle, which would keep the
+# arrays in memory until the garbage collector came by.
+
+
+def _describe(value: object, parts: list[np.ndarray]) -> object:
+    """Return `value` as JSON, having added the bytes of its arrays to `parts`."""
+    if isinstance(value, np.ndarray):
+        parts.append(np.ascontiguousarray(value).reshape(-1).view(np.uint8))
+        if value.nbytes % 8:
+            parts.append(np.zeros(-value.nbytes % 8, np.uint8))
+        return "array", value.dtype.str, value.shape
+    if (names := _FIELDS.get(type(value))) is not None:
+        return type(value).__name__, *(_describe(getattr(value, name), parts) for name in names)
+    if isinstance(value, dict):
+        return "dict", {key: _describe(item, parts) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        kind = "list" if isinstance(value, list) else "tuple"
+        return kind, *(_describe(item, parts) for item in value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+class _Unpacker:
+    def __init__(self, data: np.ndarray, at: int) -> None:
+        self._data, self._at = data, at
+
+    def build(self, description: Any) -> Any:
         if not isinstance(description, list):
             return description
         kind, *rest = description
         if kind == "array":
             dtype, shape = np.dtype(rest[0]), rest[1]
-            start, size = at, prod(shape) * dtype.itemsize
-            at += size + -size % 8
-            return data[start : start + size].view(dtype).reshape(shape)
+            start, size = self._at, prod(shape) * dtype.itemsize
+            self._at += size + -size % 8
+            return self._data[start : start + size].view(dtype).reshape(shape)
         if kind == "dict":
-            return {key: build(item) for key, item in rest[0].items()}
-        items = [build(item) for item in rest]
+            return {key: self.build(item) for key, item in rest[0].items()}
+        items = [self.build(item) for item in rest]
         if kind == "list":
             return items
         return tuple(items) if kind == "tuple" else _KINDS[kind](*items)
-
-    return build(json.loads(data[8:at].tobytes()))
 
 
 def concatenate(values: Sequence[T]) -> T:

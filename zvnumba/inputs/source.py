@@ -85,6 +85,8 @@ class Source(ABC):
     """Set if `read_records` works."""
     rereadable: bool = False
     """Reading any range again costs no more than copying it, so it needs no scratch."""
+    reads_runs: bool = False
+    """`read_runs` works, so that even short runs of records are cheap to read again."""
     lazy: bool = False
     """Reading computes a Dask graph, which a worker can do only inside a task."""
     resolution: tuple[float, ...] | None = None
@@ -117,6 +119,10 @@ class Source(ABC):
     def read_records(self, start: int, stop: int, out: np.ndarray) -> None:
         """Fill `out`, a flat uint8 array of `(stop - start) * layout.size` bytes."""
         raise TypeError(f"{self.name} has no record layout")
+
+    def read_runs(self, runs: np.ndarray, out: np.ndarray) -> bool:
+        """Fill `out` with the records of ascending (row, count) `runs`, or say that it did not."""
+        return False
 
     def narrow(self, names: Collection[str]) -> None:  # noqa: B027
         """Learn that only the attributes `names` will be used: reads may skip the others."""

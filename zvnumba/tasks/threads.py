@@ -1,6 +1,7 @@
 """Run a graph on this machine's threads, within a memory budget."""
 
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -17,13 +18,15 @@ from zvnumba.tasks.graph import Call, Outcome, Stage, TaskId, execute
 class MemoryGate:
     """Lets a task start only when its memory fits beside that of the running ones.
 
-    A task works in the buffers that an earlier task of its stage left. While they lie idle they
-    count against the budget, and are freed when a task needs the room.
+    A task works in the buffers that an earlier one left, since fresh memory is slow. Those that it
+    has no use for count against the budget, as idle ones do, and are freed when room is needed.
     """
 
-    def __init__(self, budget: int) -> None:
-        self._budget, self._running = budget, 0
-        self._idle: list[tuple[str, buffers.Workspace]] = []
+    def __init__(self, budget: int, workers: int = 1) -> None:
+        self._budget, self._workers, self._running = budget, workers, 0
+        self._idle: list[buffers.Workspace] = []
+        self._used: dict[str, set[str]] = defaultdict(set)
+        """The buffers that the tasks of each stage have asked for."""
         self._changed = threading.Condition()
 
     @contextmanager
@@ -32,12 +35,10 @@ class MemoryGate:
             self._changed.wait_for(
                 lambda: self._running + need <= self._budget or not self._running
             )
-            workspace = self._take(stage)
-            if self._running + workspace.size > self._budget:
-                workspace = buffers.Workspace()
-            need = max(need, workspace.size)
+            workspace = self._take(stage, need)
+            need = self._need_with(workspace, stage, need)
             self._running += need
-            while self._idle and self._running + self._idle_bytes() > self._budget:
+            while self._idle and self._running + sum(w.size for w in self._idle) > self._budget:
                 del self._idle[0]
         try:
             with buffers.using(workspace):
@@ -45,22 +46,28 @@ class MemoryGate:
         finally:
             with self._changed:
                 self._running -= need
-                self._idle.append((stage, workspace))
+                self._used[stage] |= workspace.asked
+                self._idle.append(workspace)
                 self._changed.notify_all()
 
-    def forget(self, stage: str) -> None:
-        """Free the buffers of a stage that has ended."""
-        with self._changed:
-            self._idle = [(name, each) for name, each in self._idle if name != stage]
+    def _take(self, stage: str, need: int) -> buffers.Workspace:
+        """Return the idle workspace that suits a task best, less what there is no room for."""
+        used = self._used[stage]
+        if not self._idle:
+            return buffers.Workspace()
+        workspace = max(self._idle, key=lambda each: each.size_of(used))
+        self._idle.remove(workspace)
+        workspace.asked = set()
+        room = min(self._budget - self._running, max(need, self._budget // self._workers))
+        if self._need_with(workspace, stage, need) > room:
+            workspace.keep(used)
+        if self._need_with(workspace, stage, need) > room:
+            workspace.keep(())
+        return workspace
 
-    def _take(self, stage: str) -> buffers.Workspace:
-        for place, (name, _) in enumerate(self._idle):
-            if name == stage:
-                return self._idle.pop(place)[1]
-        return buffers.Workspace()
-
-    def _idle_bytes(self) -> int:
-        return sum(workspace.size for _, workspace in self._idle)
+    def _need_with(self, workspace: buffers.Workspace, stage: str, need: int) -> int:
+        own = workspace.size_of(self._used[stage])
+        return max(need, own) + workspace.size - own
 
 
 def run(
@@ -76,7 +83,7 @@ def run(
     """
     from dask.local import get_async
 
-    gate, context = MemoryGate(budget), copy_context()
+    gate, context = MemoryGate(budget, workers), copy_context()
 
     def start(stage: Stage[Any, Any], task: TaskId, *fresh: Outcome) -> Outcome:
         planned, waited = stage.tasks[task.number], iter(fresh)
@@ -100,19 +107,14 @@ def run(
     # the front.
     todo = [(stage, task) for stage in stages for task in stage.ids if task not in known]
     keys = {task: f"task-{len(todo) - place:09d}" for place, (_, task) in enumerate(todo)}
-    graph, left = {}, dict.fromkeys((stage.name for stage in stages), 0)
+    graph = {}
     for stage, task in todo:
         waits = [keys[need] for need in stage.tasks[task.number].needs if need not in known]
         graph[keys[task]] = (partial(in_context, stage, task), *waits)
-        left[stage.name] += 1
     tasks = {key: task for task, key in keys.items()}
 
     def after(key: str, outcome: Outcome, *_: object) -> None:
-        task = tasks[key]
-        left[task.stage] -= 1
-        if not left[task.stage]:
-            gate.forget(task.stage)
-        finished(task, outcome)
+        finished(tasks[key], outcome)
 
     hooks = [(None, None, None, after, None)]
     # The threads end with the graph, so that none writes after a failure.

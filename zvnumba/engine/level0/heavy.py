@@ -76,7 +76,7 @@ class HeavyChunks:
         size, exchange = self.records.size, self.exchange
         data = gather(self.records, exchange, call.work.route)
         order, bins = self._sort(call.work.chunk, self._bin_numbers(call.work.chunk, data))
-        ordered = buffers.reuse("sorted", (len(order), size), np.uint8)
+        ordered = buffers.reuse("columns", (len(order), size), np.uint8)
         data.reshape(-1, size).take(order, axis=0, out=ordered, mode="clip")
         ends = np.append(np.arange(0, len(order), GRAIN_ROWS), len(order)) * size
         keys, shuffle = np.empty((len(ends) - 1, 0), np.int64), 0

@@ -99,6 +99,11 @@ class Records:
         return self.source.rereadable and not self.schema.has_objects
 
     @property
+    def reads_runs(self) -> bool:
+        """Whether the source's `read_runs` gives these records."""
+        return self._raw and self.source.reads_runs
+
+    @property
     def column_bytes(self) -> list[int]:
         """Bytes per row of each array that `columns` makes."""
         return list(self._widths)

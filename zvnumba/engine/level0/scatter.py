@@ -32,6 +32,8 @@ _GAP_BYTES = 1 << 16
 _MOST_REREAD = 6
 """Runs are listed while gathering them would read at most this many times their size."""
 _JUDGED_RUNS = 1 << 13
+_SHORTEST_RUN_BYTES = 256
+"""On average, for the runs of an input that is cached."""
 
 
 @dataclass(frozen=True)
@@ -176,6 +178,8 @@ def _block_rows(records: Records) -> int:
 
 def _reread(records: Records, runs: np.ndarray, out: np.ndarray) -> None:
     runs = runs.take(order_rows(runs[:, :1].copy()), axis=0)
+    if records.reads_runs and records.source.read_runs(runs, out):
+        return
     starts, stops = runs[:, 0], runs.sum(axis=1)
     # A read ends at a wide gap, and before it outgrows the cache.
     blocks = np.flatnonzero(np.diff(starts // _block_rows(records))) + 1
@@ -209,6 +213,8 @@ class SortSlab:
     shape: np.ndarray
     exchange: Exchange
     buckets: int = 0
+    cached: bool = False
+    """The input stays in the system's cache, from where even short runs are cheap to read."""
 
     def __call__(self, call: Call[Slab]) -> SortedSlab:
         records, slab = self.records, call.work
@@ -276,6 +282,8 @@ class SortSlab:
     def _lie_together(self, runs: np.ndarray, patches: np.ndarray, count: int) -> bool:
         if len(runs) > count // 4 + 1:
             return False
+        if self.cached and len(runs) * _SHORTEST_RUN_BYTES <= count * self.records.size:
+            return True
         runs, patches = runs[:_JUDGED_RUNS], patches[:_JUDGED_RUNS]
         count = int(runs[:, 1].sum())
         # Four patches along each axis stand in for the chunk, which is not known yet.

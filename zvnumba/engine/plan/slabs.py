@@ -17,6 +17,7 @@ from zvnumba.engine.level0.scatter import (
 )
 from zvnumba.engine.plan import estimates
 from zvnumba.engine.plan.estimates import Estimates
+from zvnumba.engine.runtime.budget import available_memory
 from zvnumba.engine.runtime.exchange import routes_of
 from zvnumba.engine.runtime.job import Job
 from zvnumba.scratch import storable
@@ -52,6 +53,8 @@ class Slabs:
     """Into how many buckets they are sorted first, if any."""
     counted: np.ndarray | None = None
     """For a dry run, each slab's `Slab.counted`; one with `SKIPPED` is not read."""
+    cached: bool = False
+    """See `SortSlab.cached`."""
 
     @property
     def rows(self) -> int:
@@ -70,7 +73,9 @@ def cut_slabs(job: Job, expected: Estimates, patches: float) -> Slabs:
     spilled = (records.source.count - starts[held]) * records.size
     large = spilled > job.budget.data or not job.folder.is_local
     compressed = large and expected.squeezed < _WORTH_COMPRESSING * records.size
-    return Slabs(starts, held, bool(compressed), buckets)
+    cached = records.reads_runs and not job.executor.on_cluster
+    cached &= 2 * records.source.count * records.size <= available_memory()
+    return Slabs(starts, held, bool(compressed), buckets, cached=cached)
 
 
 def sample_slabs(expected: Estimates, slabs: Slabs) -> Slabs:
@@ -114,7 +119,7 @@ def scatter_stage(
             tasks.append(Task(slab, stop - start, slab_bytes(records, stop - start)))
     spilled = 0 if expected.listed else int(slabs.starts[-1] - slabs.starts[held])
     scratch = int(spilled * (expected.squeezed if slabs.compressed else records.size))
-    sort = SortSlab(records, patch, job.exchange, slabs.buckets)
+    sort = SortSlab(records, patch, job.exchange, slabs.buckets, slabs.cached)
     return Stage(name, "Reading", sort, tasks, scratch_bytes=scratch)
 
 

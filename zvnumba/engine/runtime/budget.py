@@ -26,6 +26,11 @@ def parse_memory(memory: int | float | str | None) -> int:
     return int(float(found[1]) * base ** (_UNITS.index(found[2]) + 1 if found[2] else 0))
 
 
+def available_memory() -> int:
+    """Return how much the system could keep of files in its cache."""
+    return int(min([psutil.virtual_memory().available, *_cgroup_limits()]))
+
+
 @dataclass(frozen=True)
 class Budget:
     """`total` bytes of memory: for all tasks together on threads, for each task on a cluster."""

@@ -79,6 +79,7 @@ class JoinedSource(Source):
         )
         self.layout = self._common_layout()
         self.rereadable = all(part.rereadable for part in parts)
+        self.reads_runs = self.layout is not None and all(part.reads_runs for part in parts)
         steps = [part.resolution for part in parts if part.resolution]
         if len(steps) == len(parts):
             self.resolution = tuple(map(min, zip(*steps, strict=True)))
@@ -103,6 +104,21 @@ class JoinedSource(Source):
             size = (high - low) * self.layout.size
             self.parts[index].read_records(low, high, out[:size])
             out = out[size:]
+
+    def read_runs(self, runs: np.ndarray, out: np.ndarray) -> bool:
+        if self.layout is None or not self.reads_runs:
+            return False
+        starts, stops = runs[:, 0], runs[:, 0] + runs[:, 1]
+        firsts = np.searchsorted(stops, self.starts[:-1], "right")
+        lasts = np.searchsorted(starts, self.starts[1:])
+        for index in np.flatnonzero(lasts > firsts).tolist():
+            own, base = slice(firsts[index], lasts[index]), self.starts[index]
+            low, high = np.clip([starts[own] - base, stops[own] - base], 0, self.parts[index].count)
+            size = int((high - low).sum()) * self.layout.size
+            if not self.parts[index].read_runs(np.column_stack([low, high - low]), out[:size]):
+                return False
+            out = out[size:]
+        return True
 
     def whole_attribute(self, name: str) -> np.ndarray | None:
         (column,) = (column for column in self.schema.columns if column.name == name)

@@ -90,6 +90,11 @@ class LasSource(Source):
         if fields["point_format"] & spec.COMPRESSED_BIT:
             self._laz = self._open_compressed(header)
         self.rereadable = backend.is_local and self._laz is None
+        self.reads_runs = self.rereadable and backend.reads_ranges
+
+    def read_runs(self, runs: np.ndarray, out: np.ndarray) -> bool:
+        ranges = runs * self._layout.size + (self._start, 0)
+        return self.reads_runs and self._backend.read_ranges(self._key, ranges, out)
 
     def read_records(self, start: int, stop: int, out: np.ndarray) -> None:
         if self._laz is not None:

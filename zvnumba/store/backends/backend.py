@@ -38,6 +38,8 @@ class Backend(ABC):
     url: str
     """An absolute path or a URL."""
     is_local: bool
+    reads_ranges: bool = False
+    """Whether `read_ranges` works."""
     can_list: bool = True
     """False over plain HTTP, where `children` and `walk` raise `UnsupportedError`."""
 
@@ -101,6 +103,13 @@ class Backend(ABC):
     def listing(self, prefix: str = "") -> Listing:
         """Return what `walk` yields, and the keys that it has to leave out."""
         return Listing(dict(self.walk(prefix)))
+
+    def read_ranges(self, key: str, ranges: np.ndarray, out: np.ndarray) -> bool:
+        """Fill `out` with very many ascending (start, size) ranges, or say that it did not.
+
+        The caller then reads them in its own way, which also finds what is wrong, if anything.
+        """
+        return False
 
     def copy(self, source: str, target: str) -> None:
         """Give a value a second key. Neither may be changed in place afterwards."""

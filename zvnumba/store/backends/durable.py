@@ -34,6 +34,8 @@ class Changes:
     def __init__(self) -> None:
         self.failure: ZVError | None = None
         """The first failed flush. The system reports a lost write once, so no later one is good."""
+        self.is_read_no_more = True
+        """Whether files may leave the system's cache once they are on disk."""
         self._files: set[str] = set()
         self._unstarted: list[str] = []
         self._folders: set[str] = set()
@@ -60,15 +62,17 @@ class Changes:
             for name in names:
                 self.add_file(os.path.join(folder, name))
 
-    def start_flush(self, but: str | None = None) -> None:
-        """Ask the disk to begin on the files, without waiting. Only Linux can."""
+    def start_flush(self, but: str | None = None) -> list[str]:
+        """Ask the disk to begin on the files, without waiting; return them. Only Linux can."""
         with self._adding:
             paths, self._unstarted = self._unstarted, []
         if (start := _sync_file_range()) is None:
-            return
-        for path in _outside(but, paths):
+            return []
+        paths = _outside(but, paths)
+        for path in paths:
             with suppress(OSError), _opened(path) as descriptor:  # `flush` reports any failure.
                 start(descriptor, 0, 0, _SYNC_FILE_RANGE_WRITE)
+        return paths
 
     def flush(self, but: str | None = None) -> None:
         """Return once all of it is on disk, `but` for what lies in that folder."""
@@ -110,8 +114,11 @@ def flushing_ahead(changes: Changes, but: str | None) -> Iterator[None]:
     ended = threading.Event()
 
     def keep_starting() -> None:
+        started: list[str] = []
         while not ended.wait(_AHEAD_SECONDS):
-            changes.start_flush(but)
+            if changes.is_read_no_more:
+                _forget(started)
+            started = changes.start_flush(but)
 
     threading.Thread(target=keep_starting, name="zvnumba-flush", daemon=True).start()
     try:
@@ -133,6 +140,13 @@ def note_entry(path: str) -> None:
 def flush_file(path: str) -> None:
     """Return once the contents of one file are on disk."""
     _sync([path])
+
+
+def _forget(paths: Iterable[str]) -> None:
+    """Let the system reuse the memory of those pages of the files that are on disk."""
+    for path in paths:
+        with suppress(OSError), _opened(path) as descriptor:
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _outside(folder: str | None, paths: Iterable[str]) -> list[str]:

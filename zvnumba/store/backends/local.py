@@ -8,17 +8,20 @@ import os
 import re
 import shutil
 import stat
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import BinaryIO
 
 import numpy as np
 
+from zvnumba import buffers
 from zvnumba.format.ragged import as_bytes
 from zvnumba.store.backends import durable, fence
 from zvnumba.store.backends.backend import Backend, Bytes
 from zvnumba.store.backends.failures import failure
 
+_WINDOW_BYTES = 1 << 18
 _BINARY = getattr(os, "O_BINARY", 0)
 _WRITE = os.O_WRONLY | os.O_CREAT | _BINARY
 _ABSENT = (FileNotFoundError, NotADirectoryError)
@@ -28,6 +31,7 @@ _PARTIAL = re.compile(r"\.[0-9a-f]{16}\.partial")
 
 class LocalBackend(Backend):
     is_local = True
+    reads_ranges = hasattr(os, "pread") and sys.maxsize > 2**32
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.url = os.path.abspath(path)
@@ -77,6 +81,14 @@ class LocalBackend(Backend):
         except OSError as error:
             raise failure("read", self.path(key), error) from error
         return filled
+
+    def read_ranges(self, key: str, ranges: np.ndarray, out: np.ndarray) -> bool:
+        from zvkernels.files import read_ranges
+
+        with suppress(OSError), open(self.path(key), "rb", buffering=0) as file:
+            window = buffers.reuse("window", _WINDOW_BYTES, np.uint8)
+            return self.reads_ranges and read_ranges(file.fileno(), ranges, window, out)
+        return False
 
     def open(self, key: str) -> BinaryIO:
         try:
