@@ -4,6 +4,9 @@ Parts of its rows are sorted by bin and put in scratch. Their counts give the fr
 the borders of *pieces*: ranges of the sorted chunk. A task for each piece merges its rows from
 the parts, compresses its portion of every cell and reduces its bins. The bytes are those that one
 task would have written.
+
+If the input is cached and its neighbouring rows share their bins, a part is not copied: scratch
+gets the runs of its rows, sorted by bin, and the pieces read those from the input again.
 """
 
 from collections.abc import Sequence
@@ -11,12 +14,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from zvkernels.sorting import order_rows
 from zvnumba import buffers
 from zvnumba.engine.aggregate.bins import Bins, piece_borders, reduce_runs, sort_by_bin
 from zvnumba.engine.aggregate.method import Aggregation
 from zvnumba.engine.level0.chunks import vertex_arrays
 from zvnumba.engine.level0.records import Records
-from zvnumba.engine.level0.scatter import gather
+from zvnumba.engine.level0.scatter import gather, is_listed, listed_runs, reread
 from zvnumba.engine.plan.steps import Grid
 from zvnumba.engine.pyramid.point_chunks import PieceReport, send_piece
 from zvnumba.engine.runtime.exchange import Exchange, Route, Sent, pieces_of
@@ -30,6 +34,8 @@ from zvnumba.tasks import Call
 
 GRAIN_ROWS = 1024
 """Sorted rows are checksummed, and so fetched, this many at a time."""
+_SHORTEST_RUN = 8
+"""The rows that a run has on average, at least, in a part that is listed."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,8 @@ class SortedPart:
     records: Sent
     bins: Sent
     """The numbers of its occupied bins, and the rows at which they meet."""
+    listed: bool
+    """Whether `records` holds (row, count) runs of the input in their place."""
 
 
 @storable
@@ -70,12 +78,18 @@ class HeavyChunks:
     writer: LevelWriter
     exchange: Exchange
     rules: Aggregation | None
+    cached: bool
 
     def sort(self, call: Call[Part]) -> SortedPart:
         """Sort a part by bin."""
-        size, exchange = self.records.size, self.exchange
-        data = gather(self.records, exchange, call.work.route)
-        order, bins = self._sort(call.work.chunk, self._bin_numbers(call.work.chunk, data))
+        size, exchange, part = self.records.size, self.exchange, call.work
+        data = gather(self.records, exchange, part.route)
+        numbers = self._bin_numbers(part.chunk, data)
+        if self.cached and is_listed(part.route):
+            firsts = np.flatnonzero(numbers[1:] != numbers[:-1]) + 1
+            if len(firsts) * _SHORTEST_RUN <= len(numbers):
+                return self._list(call, numbers, firsts)
+        order, bins = self._sort(part.chunk, numbers)
         ordered = buffers.reuse("columns", (len(order), size), np.uint8)
         data.reshape(-1, size).take(order, axis=0, out=ordered, mode="clip")
         ends = np.append(np.arange(0, len(order), GRAIN_ROWS), len(order)) * size
@@ -85,6 +99,23 @@ class HeavyChunks:
         return SortedPart(
             exchange.send_pieces(call.name, keys, ordered.reshape(-1), ends, shuffle),
             exchange.send(f"{call.name}-bins", [((0,), (bins.numbers, bins.starts))]),
+            listed=False,
+        )
+
+    def _list(self, call: Call[Part], numbers: np.ndarray, firsts: np.ndarray) -> SortedPart:
+        """Sort the runs of a part, whose bin `numbers` change at the rows `firsts`."""
+        given = listed_runs(self.exchange, call.work.route)
+        places = offsets_of(given[:, 1])
+        firsts = np.union1d(firsts, places[:-1])
+        own = np.searchsorted(places, firsts, "right") - 1
+        rows, counts = given[own, 0] + firsts - places[own], np.diff(firsts, append=len(numbers))
+        order, bins = self._sort(call.work.chunk, numbers[firsts])
+        runs = np.column_stack([rows, counts]).take(order, axis=0)
+        starts = offsets_of(runs[:, 1])[bins.starts]
+        return SortedPart(
+            self.exchange.send(call.name, [((0,), runs)]),
+            self.exchange.send(f"{call.name}-bins", [((0,), (bins.numbers, starts))]),
+            listed=True,
         )
 
     def divide(self, call: Call[tuple[Chunk, int]]) -> Borders:
@@ -116,8 +147,9 @@ class HeavyChunks:
         chunk, piece = call.work
         borders: Borders = call.upstream[0]
         data, rows = self._fetch(call.upstream[1:], *borders.rows[:, piece : piece + 2].T)
-        order, bins = self._sort(chunk, self._bin_numbers(chunk, data).take(rows))
-        batch = self.records.columns(data, rows.take(order))[0]
+        numbers = self._bin_numbers(chunk, data)
+        order, bins = self._sort(chunk, numbers if rows is None else numbers.take(rows))
+        batch = self.records.columns(data, order if rows is None else rows.take(order))[0]
         first, total = int(borders.rows[:, piece].sum()), int(borders.rows[:, -1].sum())
         columns = (batch.positions, *batch.attributes.values())
         portions: list[Portion] = []
@@ -142,14 +174,34 @@ class HeavyChunks:
 
     def _fetch(
         self, parts: Sequence[SortedPart], starts: np.ndarray, stops: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return records that include `starts[s]:stops[s]` of each part, and where those are."""
-        grains = pieces_of(part.records for part in parts)[1]
-        before = offsets_of([len(part.records.keys) for part in parts])[:-1]
-        first = starts // GRAIN_ROWS
-        counts = np.where(stops > starts, -(-stops // GRAIN_ROWS) - first, 0)
-        route = grains[spans(before + first, counts)]
-        data = buffers.reuse("records", route.nbytes, np.uint8)
-        self.exchange.fetch(route, data)
-        places = offsets_of(route.sizes // self.records.size)[offsets_of(counts)[:-1]]
-        return data, spans(places + starts % GRAIN_ROWS, stops - starts)
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return records that include `starts[s]:stops[s]` of each part, and where those are.
+
+        No places mean that they are all of the records.
+        """
+        size, wanted = self.records.size, stops - starts
+        data = buffers.reuse("records", (wanted.sum() + 2 * GRAIN_ROWS * len(parts)) * size, "u1")
+        places, filled = np.zeros(len(parts), np.int64), 0
+        for number in np.flatnonzero(wanted).tolist():
+            part, start, stop = parts[number], int(starts[number]), int(stops[number])
+            route = pieces_of([part.records])[1]
+            if part.listed:
+                places[number], count = filled, stop - start
+                runs = _cut_runs(self.exchange.receive(route)[0], start, stop)
+                reread(self.records, runs, data[filled * size : (filled + count) * size])
+            else:
+                route = route[start // GRAIN_ROWS : -(-stop // GRAIN_ROWS)]
+                places[number], count = filled + start % GRAIN_ROWS, route.nbytes // size
+                self.exchange.fetch(route, data[filled * size : (filled + count) * size])
+            filled += count
+        return data[: filled * size], None if filled == wanted.sum() else spans(places, wanted)
+
+
+def _cut_runs(runs: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """Return the rows `[start, stop)` of some (row, count) runs, as runs that ascend."""
+    ends = offsets_of(runs[:, 1])
+    first, last = np.searchsorted(ends, start, "right") - 1, np.searchsorted(ends, stop)
+    own = runs[first:last].copy()
+    own[-1, 1] -= ends[last] - stop
+    own[0] += (start - ends[first]) * np.array([1, -1])
+    return own.take(order_rows(own[:, :1].copy()), axis=0)

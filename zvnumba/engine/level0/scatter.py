@@ -137,12 +137,22 @@ def gather(
     for a, b in pairwise(np.flatnonzero(np.diff(listed, prepend=-1, append=-1)).tolist()):
         part = route[a:b]
         if listed[a]:
-            runs = np.empty((part.nbytes // 16, 2), np.int64)
-            exchange.fetch(part, runs.reshape(-1).view(np.uint8))
-            _reread(records, runs, out[ends[a] : ends[b]])
+            reread(records, listed_runs(exchange, part), out[ends[a] : ends[b]])
         else:
             exchange.fetch(part, out[ends[a] : ends[b]])
     return out if most is None else out[: most * records.size]
+
+
+def is_listed(route: Route) -> bool:
+    """Say whether all pieces of a route are lists of runs."""
+    return bool(route.marks[:, _LISTED].all())
+
+
+def listed_runs(exchange: Exchange, route: Route) -> np.ndarray:
+    """Return the (row, count) runs that the pieces of a route list, ascending."""
+    runs = np.empty((route.nbytes // 16, 2), np.int64)
+    exchange.fetch(route, runs.reshape(-1).view(np.uint8))
+    return runs.take(order_rows(runs[:, :1].copy()), axis=0)
 
 
 def group_by_chunk(records: Records, data: np.ndarray, patch: np.ndarray, grid: Grid) -> np.ndarray:
@@ -176,8 +186,8 @@ def _block_rows(records: Records) -> int:
     return max(_BLOCK_BYTES // records.size, 1)
 
 
-def _reread(records: Records, runs: np.ndarray, out: np.ndarray) -> None:
-    runs = runs.take(order_rows(runs[:, :1].copy()), axis=0)
+def reread(records: Records, runs: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` with the records of ascending (row, count) `runs` of the input."""
     if records.reads_runs and records.source.read_runs(runs, out):
         return
     starts, stops = runs[:, 0], runs.sum(axis=1)

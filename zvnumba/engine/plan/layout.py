@@ -43,6 +43,8 @@ class Layout:
     stacked: bool
     bounds: np.ndarray
     occupied: ChunkRoutes
+    cached: bool
+    """See `SortSlab.cached`."""
 
     def files(self, job: Job) -> Files:
         """Return what tells the number of files in the store."""
@@ -122,7 +124,9 @@ def choose_layout(job: Job, survey: Survey, slabs: Slabs) -> Layout:
     if scale > 1:
         occupied = replace(occupied, counts=np.ceil(occupied.counts * scale).astype(np.int64))
     grid, density = verdict.grid, verdict.density
-    return Layout(survey, scatter, grid, density, verdict.stacked, census.bounds, occupied)
+    return Layout(
+        survey, scatter, grid, density, verdict.stacked, census.bounds, occupied, slabs.cached
+    )
 
 
 def _scatter(

@@ -46,7 +46,9 @@ def plan_level0(
     # A resumed job keeps its tasks, whatever its memory and workers.
     whole, piece = job.executor.once("pieces", lambda: _most_rows(job, layout))
     rules = first_step.level.rules if first_step else None
-    heavy = _Heavy(layout, HeavyChunks(records, grid, writer, job.exchange, rules), piece)
+    heavy = _Heavy(
+        layout, HeavyChunks(records, grid, writer, job.exchange, rules, layout.cached), piece
+    )
     cuts = cut_chunks(
         writer, occupied.chunks, counts + _BIN_LOAD * bins, estimates.TASK_POINTS, counts > whole
     )
