@@ -88,9 +88,12 @@ class _Unpacker:
 
 
 def concatenate(values: Sequence[T]) -> T:
-    """Join values of one form, row after row in each of their arrays."""
+    """Join values of one form, row after row in each of their arrays.
+
+    Scalars must agree. A class whose values may differ in form has a method `in_one_form`.
+    """
     first: Any = values[0]
-    if len(values) == 1 or first is None:
+    if len(values) == 1 or first is None or isinstance(first, int):
         return values[0]
     others: Sequence[Any] = values
     joined: Any
@@ -102,6 +105,7 @@ def concatenate(values: Sequence[T]) -> T:
         joined = [concatenate(items) for items in zip(*others, strict=True)]
     else:
         names = _FIELDS[type(first)]
+        others = first.in_one_form(others) if hasattr(first, "in_one_form") else others
         joined = type(first)(*(concatenate([getattr(v, name) for v in others]) for name in names))
     return joined
 

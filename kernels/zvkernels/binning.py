@@ -16,32 +16,6 @@ def grid_coordinates(positions: np.ndarray, shape: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def occupied_bins(
-    starts: np.ndarray, corner: np.ndarray, bins: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the coordinates (m, D) and the starts (m + 1) of a chunk's non-empty bins.
-
-    `starts` covers all its bins in C order: `bins` per axis, the first at `corner`.
-    """
-    count = 0
-    for number in range(len(starts) - 1):
-        count += starts[number + 1] > starts[number]
-    coordinates = np.empty((count, len(bins)), np.int64)
-    kept = np.empty(count + 1, np.int64)
-    count = 0
-    for number in range(len(starts) - 1):
-        if starts[number + 1] > starts[number]:
-            kept[count], rest = starts[number], np.uint32(number)
-            for axis in range(len(bins) - 1, -1, -1):
-                above = np.uint32(rest // np.uint32(bins[axis]))
-                coordinates[count, axis] = corner[axis] + np.int64(rest) - above * bins[axis]
-                rest = above
-            count += 1
-    kept[count] = starts[len(starts) - 1]
-    return coordinates, kept
-
-
-@kernel
 def count_outside(
     positions: np.ndarray, shape: np.ndarray, cells: np.ndarray, bounds: np.ndarray
 ) -> int:

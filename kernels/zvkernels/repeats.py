@@ -1,4 +1,4 @@
-"""Compress data that is given as runs of equal words, without ever writing it out.
+"""Find data that repeats, and compress runs of equal words without ever writing them out.
 
 The result is the blocks of a Blosc frame with the byte shuffle and Zstandard. Shuffled, a run of
 words is a run of bytes in each of sixteen lanes, and Zstandard has a four-byte form for a run of
@@ -14,6 +14,19 @@ WORD_BYTES = 16
 _MAGIC = 0xFD2FB528
 _SIZED_IN_FOUR_BYTES = 0xA0
 _LAST, _REPEAT = 1, 2
+_COMPARED_BYTES = 4096
+
+
+@kernel
+def is_constant(data: np.ndarray, width: int) -> bool:
+    """Say whether the uint8 `data` is one row of `width` bytes, over and over."""
+    for first in range(width, len(data), _COMPARED_BYTES):
+        differs = False
+        for at in range(np.uint64(first), np.uint64(min(first + _COMPARED_BYTES, len(data)))):
+            differs |= data[at] != data[at - np.uint64(width)]
+        if differs:
+            return False
+    return True
 
 
 @kernel

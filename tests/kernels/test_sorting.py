@@ -42,19 +42,6 @@ def test_grid_coordinates_round_down(seed, ndim, dtype):
     assert_array_equal(binning.grid_coordinates(positions, shape), expected)
 
 
-@given(seed=SEEDS, ndim=st.integers(2, 4), rows=ROWS)
-def test_occupied_bins_unravel_in_c_order(seed, ndim, rows):
-    rng = np.random.default_rng(seed)
-    bins, corner = rng.integers(1, 7, ndim), rng.integers(-(2**40), 2**40, ndim)
-    numbers = rng.integers(0, bins.prod(), rows)
-    coordinates, kept = binning.occupied_bins(
-        twins.counting_sort(numbers, bins.prod())[1], corner, bins
-    )
-    used, counts = np.unique(numbers, return_counts=True)
-    assert_array_equal(coordinates, np.column_stack(np.unravel_index(used, bins)) + corner)
-    assert_array_equal(kept, np.r_[0, np.cumsum(counts)])
-
-
 @given(seed=st.integers(0, 2**32), ndim=st.integers(2, 4), shared=st.booleans())
 def test_count_outside(seed, ndim, shared):
     rng = np.random.default_rng(seed)

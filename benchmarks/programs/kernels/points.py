@@ -113,7 +113,7 @@ def _sorting(
     order: np.ndarray,
     starts: np.ndarray,
 ) -> Iterator[Case]:
-    corner, ordered = cells.min(axis=0), cells[order]
+    ordered = cells[order]
 
     def counting_sort() -> tuple[np.ndarray, np.ndarray]:
         counts = np.bincount(numbers, minlength=len(starts) - 1)
@@ -123,17 +123,11 @@ def _sorting(
         changes = np.logical_or.reduce([column[1:] != column[:-1] for column in ordered.T])
         return np.flatnonzero(np.concatenate([[True], changes, [True]]))
 
-    def occupied_bins() -> tuple[np.ndarray, np.ndarray]:
-        found = np.flatnonzero(np.diff(starts))
-        coordinates = np.stack(np.unravel_index(found, _BINS), axis=1) + corner
-        return coordinates, np.append(starts[found], starts[-1])
-
     yield Case(
         binning.grid_coordinates,
         (positions, shape),
         lambda: np.floor(positions / shape).astype(np.int64),
     )
-    yield Case(binning.occupied_bins, (starts, corner, _BINS), occupied_bins)
     arguments = (numbers, np.empty_like(starts), np.empty_like(order))
     yield Case(sorting.counting_sort, arguments, counting_sort, lambda _, *given: given[1:])
     yield Case(sorting.order_rows, (cells,), lambda: np.lexsort(cells.T[::-1]))

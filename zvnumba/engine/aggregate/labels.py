@@ -1,6 +1,7 @@
 """Values as int64 ranks that keep their order, and the (rank, count) lists behind exact modes."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from zvkernels import metanodes
 from zvnumba import buffers
@@ -47,7 +48,7 @@ def with_one_gap(column: Column, values: np.ndarray) -> np.ndarray:
     return np.where(present(column, values), values, values.dtype.type(gap))
 
 
-def marked(column: Column, values: np.ndarray, empty: np.ndarray) -> np.ndarray:
+def marked(column: Column, values: np.ndarray, empty: ArrayLike) -> np.ndarray:
     """Return aggregates in the column's type, with its mark for no value where they are `empty`."""
     values = values.astype(column.dtype, copy=False)
     return np.where(empty, column.dtype.type(column.absent[0]), values) if column.absent else values
@@ -61,7 +62,7 @@ def tally(
     ranks = np.ascontiguousarray(values) if small else rank(values)
     low, high = _ends(ranks)
     if low == high:
-        return _alike(low, counts)
+        return alike(low, counts)
     if low < 0 or high >= _DIRECT:
         return _tally_wide(ranks.reshape(-1, 1), _NO_LISTS, order, starts, int(counts.max()))
     sizes, entries = np.empty_like(counts), buffers.reuse("tally", (len(ranks) + 1, 2), np.int64)
@@ -81,7 +82,7 @@ def merge(
     """Join the lists of each group of rows, whose counts add up to `totals`."""
     low, high = _ends(entries[:, 0])
     if low == high:
-        return _alike(low, totals)
+        return alike(low, totals)
     lists = offsets_of(sizes)
     if low < 0 or high >= _DIRECT:
         most = np.add.reduceat(sizes[order] if len(order) else sizes, starts[:-1]).max()
@@ -105,8 +106,8 @@ def _ends(ranks: np.ndarray) -> tuple[int, int]:
     return (int(ranks.min()), int(ranks.max())) if len(ranks) else (0, 0)
 
 
-def _alike(only: int, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lists of a column that holds one value, as most flags of a scan do."""
+def alike(only: int, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lists of a column that holds one value."""
     entries = np.empty((len(counts), 2), np.int64)
     entries[:, 0], entries[:, 1] = only, counts
     return np.ones(len(counts), np.int64), entries

@@ -6,6 +6,7 @@ drawn merges as exactly: a group keeps its least lot, and the values of the vert
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,13 @@ import numpy as np
 from zvkernels import metanodes
 from zvkernels.draws import least_rows
 from zvkernels.records import copy_runs
+from zvkernels.repeats import is_constant
 from zvnumba.engine.aggregate import draws, groups, labels
 from zvnumba.engine.aggregate.groups import Key
 from zvnumba.engine.aggregate.method import Aggregation
 from zvnumba.engine.aggregate.rules import Rule
 from zvnumba.errors import OptionError
-from zvnumba.format.ragged import as_bytes, offsets_of
+from zvnumba.format.ragged import as_bytes, offsets_of, plain
 from zvnumba.format.schema import Column
 from zvnumba.scratch import storable
 
@@ -75,6 +77,23 @@ class Tallies:
 
 @storable
 @dataclass(frozen=True)
+class Alike:
+    """The tallies of a channel in which every vertex has this `rank`, as in most LAS flags."""
+
+    rank: int
+
+    def merge(self, order: np.ndarray, starts: np.ndarray, counts: np.ndarray) -> "Alike":
+        return self
+
+    def take(self, rows: np.ndarray) -> "Alike":
+        return self
+
+    def tallies(self, counts: np.ndarray) -> Tallies:
+        return Tallies(*labels.alike(self.rank, counts))
+
+
+@storable
+@dataclass(frozen=True)
 class Drawn:
     """The values of each group's drawn vertex, in their own type."""
 
@@ -84,7 +103,7 @@ class Drawn:
         return Drawn(self.values.take(rows, axis=0))
 
 
-Part = Sums | Minima | Tallies | Drawn
+Part = Sums | Minima | Tallies | Alike | Drawn
 
 
 @storable
@@ -134,6 +153,23 @@ class Partials:
         attributes = [[part.take(rows) for part in parts] for parts in self.attributes]
         keys, lots = self.keys.take(rows, axis=0), None if self.lots is None else self.lots[rows]
         return Partials(keys, self.counts[rows], positions, attributes, lots)
+
+    @staticmethod
+    def in_one_form(some: Sequence["Partials"]) -> list["Partials"]:
+        """Return partials that can be concatenated: a channel is `Alike` in all or in none."""
+        first = some[0].attributes
+        mixed = {
+            (rule, channel)
+            for each in some
+            for rule, parts in enumerate(each.attributes)
+            for channel, part in enumerate(parts)
+            if Alike in (type(part), type(other := first[rule][channel])) and part != other
+        }
+        found = [replace(each, attributes=list(map(list, each.attributes))) for each in some]
+        for each, (rule, channel) in product(found, mixed):
+            if isinstance(part := each.attributes[rule][channel], Alike):
+                each.attributes[rule][channel] = part.tallies(each.counts)
+        return found
 
     def split(self, destinations: np.ndarray) -> list[tuple[Key, "Partials"]]:
         """Return each distinct row of the int64 `destinations` (n, K) with its groups."""
@@ -225,7 +261,7 @@ def _reduce(
         values = values.astype(np.float32)
     values = labels.with_one_gap(column, values)
     if rule.mode == "mode":
-        return [Tallies(*labels.tally(channel, order, starts, counts)) for channel in values.T]
+        return [_tally(channel, order, starts, counts) for channel in values.T]
     if rule.mode in ("min", "max"):
         ranks = labels.rank(values) if rule.mode == "min" else ~labels.rank(values)
         ranks[~labels.present(column, values)] = labels.TOP
@@ -236,6 +272,13 @@ def _reduce(
         present = np.empty((len(counts), column.width), np.int64)
         return [Sums(_sums(values, order, starts, present)), Sums(present)]
     return [Sums(_sums(term, order, starts)) for term in _integer_terms(column, values)]
+
+
+def _tally(values: np.ndarray, order: np.ndarray, starts: np.ndarray, counts: np.ndarray) -> Part:
+    values = plain(values, values.dtype)
+    if len(values) and is_constant(as_bytes(values), values.itemsize):
+        return Alike(int(labels.rank(values[:1])[0]))
+    return Tallies(*labels.tally(values, order, starts, counts))
 
 
 def _integer_terms(column: Column, values: np.ndarray) -> list[np.ndarray]:
@@ -251,26 +294,39 @@ def _integer_terms(column: Column, values: np.ndarray) -> list[np.ndarray]:
 
 
 def _finalise(rule: Rule, parts: Sequence[Part], counts: np.ndarray) -> np.ndarray:
-    column, first = rule.column, parts[0].values
+    column = rule.column
     if rule.mode == "mode":
-        best = [labels.modes(p.sizes, p.values, column) for p in parts if isinstance(p, Tallies)]
-        ranks = np.column_stack(best)
-        is_nan = (ranks == labels.TOP) & (column.dtype.kind == "f")
-        return labels.marked(column, labels.unrank(ranks, column), is_nan)
+        return _modes(column, parts, len(counts))
+    arrays = [part.values for part in parts if not isinstance(part, Alike)]
+    first = arrays[0]
     if rule.mode in ("min", "max"):
         ranks = first if rule.mode == "min" else ~first
         return labels.marked(column, labels.unrank(ranks, column), first == labels.TOP)
     if rule.mode in ("count", "sample"):
         return first
     if column.dtype.kind == "f" or column.absent:
-        counts = parts[-1].values
+        counts = arrays[-1]
     if column.dtype.kind != "f":
-        high = parts[1].values if column.dtype.itemsize == 8 else None
+        high = arrays[1] if column.dtype.itemsize == 8 else None
         result = _integer_total(rule, first, high, counts.clip(min=1) if column.absent else counts)
     else:
         with np.errstate(invalid="ignore"):
             result = first / counts if rule.mode == "mean" else first
     return labels.marked(column, result, counts == 0) if rule.mode == "mean" else result
+
+
+def _modes(column: Column, parts: Sequence[Part], count: int) -> np.ndarray:
+    """Return the most frequent value of each of `count` groups, from a part for each channel."""
+    result = np.empty((count, len(parts)), column.dtype)
+    for channel, part in enumerate(parts):
+        if isinstance(part, Tallies):
+            ranks = labels.modes(part.sizes, part.values, column)
+        else:
+            assert isinstance(part, Alike)
+            ranks = np.array([part.rank])
+        is_nan = ranks == labels.TOP if column.dtype.kind == "f" else np.False_
+        result[:, channel] = labels.marked(column, labels.unrank(ranks, column), is_nan)
+    return result
 
 
 def _sums(

@@ -18,7 +18,7 @@ from zvnumba.store.read.reader import LevelReader
 from zvnumba.store.zarr_v3.codecs import Encoding
 
 TASK_POINTS = 1_000_000
-BUNDLE_POINTS = 1 << 16
+BUNDLE_POINTS = 1 << 18
 """Light chunks go through the kernels together, about this many points at a time."""
 USUAL_DENSITY = 20
 """Points in an occupied base bin."""

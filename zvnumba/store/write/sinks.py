@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from zvkernels.repeats import is_constant
 from zvnumba.format import vlen
 from zvnumba.format.generations import Dialect
 from zvnumba.format.metadata import ChunkRange, chunk_key
-from zvnumba.format.ragged import as_bytes
+from zvnumba.format.ragged import as_bytes, plain
 from zvnumba.format.schema import Chunk
 from zvnumba.store.backends.backend import Backend, Bytes
 from zvnumba.store.backends.overlap import Writes
@@ -130,6 +131,8 @@ class GridSink(CellSink):
         self._shards: dict[tuple[str, int], dict[int, bytes]] = defaultdict(dict)
         """The cells by slot, for each file and its typesize."""
         self._homes: dict[Chunk, tuple[str, int]] = {}
+        self._constants: dict[tuple[bytes, int], Bytes] = {}
+        """The stored cell for a value and a size."""
 
     def _home(self, chunk: Chunk) -> tuple[str, int]:
         """Return a chunk's file within any array, and its slot there."""
@@ -155,14 +158,25 @@ class GridSink(CellSink):
     ) -> None:
         small = _SMALL_CELL if self.encoding.shard else -1
         header, memory = frames.uncompressed_header(self.encoding, typesize), data.data
+        # Most flags of a scan have one value. Their cells in a chunk are compressed once for all.
+        constant = typesize <= 8 and self.encoding.compressor != "none" and len(data) > small
+        constant = constant and is_constant(plain(data, np.uint8), typesize)
         for chunk, (start, stop) in zip(chunks, pairwise(ends), strict=True):
             stored: Bytes
             if stop - start <= small:
                 prefix = self.prefix(stop - start)
                 stored = header(len(prefix) + stop - start) + prefix + memory[start:stop]
+            elif constant:
+                stored = self._constant_cell(data[start:stop], typesize)
             else:
                 stored = self.encoding.compress(vlen.frame_cell(data[start:stop]), typesize)
             self._store(path, chunk, stored, typesize)
+
+    def _constant_cell(self, payload: np.ndarray, typesize: int) -> Bytes:
+        key = payload[:typesize].tobytes(), len(payload)
+        if key not in self._constants:
+            self._constants[key] = self.encoding.compress(vlen.frame_cell(payload), typesize)
+        return self._constants[key]
 
     def put_compressed(
         self, path: str, chunk: Chunk, data: bytes, size: int, typesize: int

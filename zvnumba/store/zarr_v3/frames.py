@@ -27,7 +27,10 @@ _NOTHING = np.empty(0, np.uint8)
 @storable
 @dataclass(frozen=True)
 class Edges:
-    """A part's bytes before and after its whole blocks, and the stored `sizes` of those blocks."""
+    """A part's bytes before and after its whole blocks, and the stored `sizes` of those blocks.
+
+    The `head` and `tail` are Blosc frames of their own, since they wait in scratch.
+    """
 
     head: np.ndarray
     sizes: np.ndarray
@@ -78,7 +81,19 @@ def compress_part(
     first = min(-offset % block, len(data))
     stop = first + (len(data) - first) // block * block
     sizes, body = _blocks(encoding, data[first:stop], typesize)
-    return Edges(data[:first].copy(), sizes, data[stop:].copy()), body
+    return Edges(_squeezed(data[:first], typesize), sizes, _squeezed(data[stop:], typesize)), body
+
+
+def _squeezed(edge: np.ndarray, typesize: int) -> np.ndarray:
+    return as_bytes(blosc.compress(edge, "lz4", 1, 0, typesize)) if len(edge) else _NOTHING
+
+
+def _unsqueezed(frame: np.ndarray) -> np.ndarray:
+    if not len(frame):
+        return _NOTHING
+    out = np.empty(blosc.read_header(frame, len(frame)).size, np.uint8)
+    blosc.decompress(frame, out)
+    return out
 
 
 def _blocks(encoding: Encoding, data: np.ndarray, typesize: int) -> tuple[np.ndarray, np.ndarray]:
@@ -120,13 +135,13 @@ def join_parts(
 
     whole, unfinished = [], _NOTHING
     for edges, load in parts:
-        unfinished = np.concatenate([unfinished, edges.head])
+        unfinished = np.concatenate([unfinished, _unsqueezed(edges.head)])
         if len(unfinished) == model.block:
             whole.append(compressed(unfinished))
             unfinished = _NOTHING
         if len(edges.sizes):
             whole.append(_Blocks(edges.sizes, load))
-        unfinished = np.concatenate([unfinished, edges.tail])
+        unfinished = np.concatenate([unfinished, _unsqueezed(edges.tail)])
     if not whole:
         yield encoding.compress(unfinished, typesize)
         return
