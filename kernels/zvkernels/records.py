@@ -287,6 +287,36 @@ def copy_runs(records: np.ndarray, size: int, runs: np.ndarray, base: int, out: 
 
 
 @kernel
+def count_runs(counts: np.ndarray, numbers: np.ndarray, totals: np.ndarray) -> None:
+    """Add the `counts` of runs to the `totals` of the groups that their int32 `numbers` name."""
+    for run in range(len(counts)):
+        totals[np.uint64(numbers[run])] += counts[run]
+
+
+@kernel
+def deal_runs(
+    records: np.ndarray,
+    size: int,
+    counts: np.ndarray,
+    numbers: np.ndarray,
+    places: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Copy consecutive runs of `counts` records, each to the end of its group in `out`.
+
+    Group g begins at row `places[g]`, which advances.
+    """
+    at = 0
+    for run in range(len(counts)):
+        group, length = np.uint64(numbers[run]), counts[run] * size
+        to = places[group] * size
+        copy(out, to, records, at, length)
+        prefetch(out, to + length + 64)
+        places[group] += counts[run]
+        at += length
+
+
+@kernel
 def checksums(data: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """Return an int64 checksum of each `data[starts[i]:starts[i + 1]]`.
 

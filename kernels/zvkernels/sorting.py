@@ -7,6 +7,7 @@ from zvkernels.jit import kernel
 # A wide digit saves passes of the radix sort, but with few rows clearing its counts costs more.
 _WIDE_DIGIT_BITS, _NARROW_DIGIT_BITS = 14, 8
 _FEW_ROWS = 4096
+_MIX = 0x2545F4914F6CDD1D
 
 
 @kernel
@@ -91,6 +92,54 @@ def order_rows(keys: np.ndarray) -> np.ndarray:
             order, other, words, other_words = other, order, other_words, words
         last = first
     return order
+
+
+@kernel
+def _find_slot(keys: np.ndarray, row: int, distinct: np.ndarray, table: np.ndarray) -> int:
+    """Return the slot of `table` with the number of a row's key, or else a free one for it."""
+    mixed = 0
+    for column in range(keys.shape[1]):
+        mixed = (mixed + keys[row, column]) * _MIX
+    slot = (mixed >> 32) & (len(table) - 1)
+    while table[slot] >= 0:
+        same = True
+        for column in range(keys.shape[1]):
+            same &= distinct[table[slot], column] == keys[row, column]
+        if same:
+            break
+        slot = (slot + 1) & (len(table) - 1)
+    return slot
+
+
+@kernel
+def number_rows(keys: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Return the distinct rows of the int64 `keys` (n, K), in the order of their first appearance.
+
+    The int32 `numbers` get each row's place among them. If they are few, this beats sorting.
+    """
+    distinct, count = np.empty((_FEW_ROWS // 4, keys.shape[1]), np.int64), 0
+    table = np.full(_FEW_ROWS, -1, np.int32)
+    first = 0
+    while first < len(keys):
+        # So many rows cannot fill the table, which therefore stays the same within the loop.
+        stop = min(first + len(distinct) - count, len(keys))
+        for row in range(first, stop):
+            slot = _find_slot(keys, row, distinct, table)
+            if table[slot] < 0:
+                table[slot] = count
+                for column in range(keys.shape[1]):
+                    distinct[count, column] = keys[row, column]
+                count += 1
+            numbers[row] = table[slot]
+        first = stop
+        if 2 * count > len(distinct):
+            earlier, distinct = distinct, np.empty((4 * len(distinct), keys.shape[1]), np.int64)
+            table = np.full(4 * len(table), -1, np.int32)
+            for number in range(count):
+                table[_find_slot(earlier, number, distinct, table)] = number
+                for column in range(keys.shape[1]):
+                    distinct[number, column] = earlier[number, column]
+    return distinct[:count]
 
 
 @kernel

@@ -133,3 +133,15 @@ def test_checksums_notice_flips_zeros_and_swaps(seed, size):
     sums = records.checksums(data, np.arange(6) * size)
     assert sums[0] == sums[1]
     assert len(set(sums[1:].tolist())) == 4
+
+
+@given(seed=st.integers(0, 2**32), size=st.integers(1, 40))
+def test_runs_are_dealt_to_their_groups_in_order(seed, size):
+    rng = np.random.default_rng(seed)
+    counts, numbers = rng.integers(1, 9, 50), rng.integers(0, 7, 50).astype(np.int32)
+    rows, totals = rng.integers(0, 256, (counts.sum(), size), np.uint8), np.zeros(7, np.int64)
+    kernels.count_runs(counts, numbers, totals)
+    assert_array_equal(totals, np.bincount(numbers, counts, 7))
+    out = np.empty_like(rows)
+    kernels.deal_runs(rows.ravel(), size, counts, numbers, np.cumsum(totals) - totals, out.ravel())
+    assert_array_equal(out, rows[np.argsort(numbers.repeat(counts), kind="stable")])

@@ -49,3 +49,12 @@ def test_count_outside(seed, ndim, shared):
     cells, bounds = rng.integers(-1, 1, (1 if shared else 50, ndim)), np.outer([-1.5, 1], shape > 0)
     inside = (np.floor(positions / shape) == cells) & (positions >= -1.5) & (positions <= 1)
     assert binning.count_outside(positions, shape, cells, bounds) == (~inside).sum()
+
+
+@given(seed=SEEDS, width=st.integers(1, 4), reach=st.sampled_from([2, 40, 2**62]))
+def test_number_rows_numbers_by_first_appearance(seed, width, reach):
+    keys = np.random.default_rng(seed).integers(-reach, reach, (6000, width))
+    numbers = np.empty(len(keys), np.int32)
+    distinct = sorting.number_rows(keys, numbers)
+    assert_array_equal(distinct, keys[np.sort(np.unique(keys, axis=0, return_index=True)[1])])
+    assert_array_equal(distinct[numbers], keys)

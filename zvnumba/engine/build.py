@@ -24,8 +24,11 @@ from zvnumba.errors import InputError
 from zvnumba.format.metadata import Level
 from zvnumba.format.sources import with_sources
 from zvnumba.inputs.source import Source
+from zvnumba.sizes import MIB
 from zvnumba.store.read.reader import StoreReader
 
+_CACHED_STORE_BYTES = 256 * MIB
+"""A larger point cloud is not kept in the system's cache while it is written."""
 _THIN_LEVEL = 256
 """A step of more than this from level 0 to level 1 is worth a note."""
 
@@ -55,6 +58,8 @@ def _build_points(session: Session, survey: Survey) -> tuple[Target, Level, list
     target = Target(session.claim.target, layout.root(job), layout.encoding(job))
     level0, merges, pyramid = plan_points(job, layout, target)
     session.check_disk([*level0.stages, *merges])
+    stored = survey.expected.stored * survey.records.source.count
+    session.claim.unflushed.is_read_no_more = stored > _CACHED_STORE_BYTES
     chunks.run_writing(job, [layout.scatter], [*level0.stages, *merges], level0.routes)
     writer = target.writer(0, layout.grid.chunk_shape)
     base = chunks.finish_arrays(layout, writer, chunks.vertex_arrays(schema))

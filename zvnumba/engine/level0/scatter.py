@@ -15,13 +15,13 @@ from numpy.typing import ArrayLike
 
 from zvkernels import records as kernels
 from zvkernels.draws import hash_rows
-from zvkernels.sorting import order_rows
+from zvkernels.sorting import number_rows, order_rows
 from zvnumba import buffers
 from zvnumba.engine.aggregate import groups
 from zvnumba.engine.level0.records import Records
 from zvnumba.engine.plan.steps import Grid
 from zvnumba.engine.runtime.exchange import Exchange, Route, Sent, pieces_of
-from zvnumba.format.ragged import as_bytes, offsets_of, spans
+from zvnumba.format.ragged import as_bytes, offsets_of, plain, spans
 from zvnumba.scratch import storable
 from zvnumba.tasks import Call
 
@@ -157,29 +157,56 @@ def listed_runs(exchange: Exchange, route: Route) -> np.ndarray:
 
 def group_by_chunk(records: Records, data: np.ndarray, patch: np.ndarray, grid: Grid) -> np.ndarray:
     """Return records chunk by chunk, and otherwise in their order, in a reused array."""
-    runs, patches, _ = _runs_in(records, data, patch)
+    counts, patches, _ = _runs_in(records, data, patch)
     chunks = patches // np.rint(np.divide(grid.chunk_shape, patch)).astype(np.int64)
     out = buffers.reuse("grouped", len(data), np.uint8)
-    kernels.copy_runs(data, records.size, runs.take(order_rows(chunks), axis=0), 0, out)
+    _deal(data, records.size, counts, chunks, out)
     return out
+
+
+def _deal(
+    data: np.ndarray, size: int, counts: np.ndarray, places: np.ndarray, out: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fill `out` with consecutive runs of `counts` records, sorted stably by their `places`.
+
+    Returns the distinct places, ascending, and the records that each has.
+    """
+    numbers = buffers.reuse("run numbers", len(counts), np.int32)
+    keys = number_rows(plain(places), numbers)
+    order, totals = order_rows(keys), np.zeros(len(keys), np.int64)
+    kernels.count_runs(counts, numbers, totals)
+    firsts = np.empty_like(totals)
+    firsts[order] = offsets_of(totals[order])[:-1]
+    kernels.deal_runs(data, size, counts, numbers, firsts, out)
+    return keys.take(order, axis=0), totals[order]
+
+
+def _counts_between(starts: np.ndarray, stop: int) -> np.ndarray:
+    counts = buffers.reuse("run counts", len(starts), np.int64)
+    np.subtract(starts[1:], starts[:-1], out=counts[:-1])
+    counts[-1:] = stop - starts[-1:]
+    return counts
 
 
 def _runs_in(
     records: Records, data: np.ndarray, patch: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the (row, count) runs of records that share a patch, their patches, and the bounds."""
+    """Return the counts of the runs that share a patch, their patches, and the bounds."""
     form, count = records.form, len(data) // records.size
     starts = buffers.reuse("run starts", count, np.int64)
     patches = buffers.reuse("run patches", (count, len(patch)), np.int64)
     extremes = np.empty((2, len(patch)), np.int64)
     found = kernels.patch_runs(data, form.form, form.affine, patch, starts, patches, extremes)
-    runs = np.column_stack([starts[:found], np.diff(starts[:found], append=count)])
-    return runs, patches[:found], extremes.view(np.float64)
+    return _counts_between(starts[:found], count), patches[:found], extremes.view(np.float64)
 
 
 def _buckets_of(patches: np.ndarray, count: int) -> np.ndarray:
     """Return one of `count` buckets for each patch, as (n, 1), so that they fill about evenly."""
     return (hash_rows(patches.view(np.uint64), 0) % np.uint64(count)).view(np.int64)[:, None]
+
+
+def _marks(rows: np.ndarray, listed: bool, slab: Slab) -> np.ndarray:
+    return np.column_stack(np.broadcast_arrays(rows, int(listed), slab.counted))
 
 
 def _block_rows(records: Records) -> int:
@@ -225,50 +252,56 @@ class SortSlab:
     buckets: int = 0
     cached: bool = False
     """The input stays in the system's cache, from where even short runs are cheap to read."""
+    scattered: bool = False
+    """The sample found the rows in no order."""
 
     def __call__(self, call: Call[Slab]) -> SortedSlab:
         records, slab = self.records, call.work
         count = slab.stop - slab.start
-        block = min(_block_rows(records), count) if records.rereadable else count
+        likely_listed = records.rereadable and not self.scattered
+        block = min(_block_rows(records), count) if likely_listed else count
         data = buffers.reuse("records", block * records.size, np.uint8)
-        runs, patches, bounds = self._find_runs(slab.start, slab.stop, block, data)
+        starts, patches, bounds = self._find_runs(slab.start, slab.stop, block, data)
+        counts = _counts_between(starts, slab.stop)
         if self.buckets:
             patches = _buckets_of(patches, self.buckets)
-        elif records.rereadable and self._lie_together(runs, patches, count):
-            return SortedSlab(self._send(call.name, slab, runs, patches, None), bounds)
+        elif records.rereadable and self._lie_together(starts, counts, patches):
+            runs = np.column_stack([starts, counts])
+            return SortedSlab(self._send_list(call.name, slab, runs, patches), bounds)
         if block < count:
             data = buffers.reuse("records", count * records.size, np.uint8)
             records.read(slab.start, slab.stop, data)
-        return SortedSlab(self._send(call.name, slab, runs, patches, data), bounds)
+        return SortedSlab(self._send_records(call.name, slab, counts, patches, data), bounds)
 
     def sort_bucket(self, call: Call[Bucket]) -> SortedSlab:
         data = gather(self.records, self.exchange, call.work.route)
-        runs, patches, bounds = _runs_in(self.records, data, self.shape)
+        counts, patches, bounds = _runs_in(self.records, data, self.shape)
         slab = Slab(0, len(data) // self.records.size, False, call.work.compressed)
-        return SortedSlab(self._send(call.name, slab, runs, patches, data), bounds)
+        return SortedSlab(self._send_records(call.name, slab, counts, patches, data), bounds)
 
-    def _send(
-        self, name: str, slab: Slab, runs: np.ndarray, places: np.ndarray, data: np.ndarray | None
-    ) -> Sent:
-        """Send each place its runs of the slab's `data`; without data, just a list of the runs."""
-        size = self.records.size
-        keys, order, starts = groups.group(places)
+    def _send_list(self, name: str, slab: Slab, runs: np.ndarray, patches: np.ndarray) -> Sent:
+        """Send each patch the list of its (row, count) runs."""
+        keys, order, starts = groups.group(patches)
         runs = runs.take(order, axis=0)
-        rows = np.add.reduceat(runs[:, 1], starts[:-1])
-        marks = np.column_stack(np.broadcast_arrays(rows, int(data is None), slab.counted))
-        if data is None:
-            return self.exchange.send_pieces(name, keys, as_bytes(runs), starts * 16, marks=marks)
+        marks = _marks(np.add.reduceat(runs[:, 1], starts[:-1]), True, slab)
+        return self.exchange.send_pieces(name, keys, as_bytes(runs), starts * 16, marks=marks)
+
+    def _send_records(
+        self, name: str, slab: Slab, counts: np.ndarray, places: np.ndarray, data: np.ndarray
+    ) -> Sent:
+        """Send each place its runs of the slab's `data`, which have `counts` records."""
+        size = self.records.size
         payload = np.empty_like(data) if slab.held else buffers.reuse("sent", len(data), np.uint8)
-        kernels.copy_runs(data, size, runs, slab.start, payload)
+        keys, rows = _deal(data, size, counts, places, payload)
         ends, shuffle = offsets_of(rows) * size, size if slab.compressed else 0
         return self.exchange.send_pieces(
-            name, keys, payload, ends, shuffle, marks=marks, hold=slab.held
+            name, keys, payload, ends, shuffle, marks=_marks(rows, False, slab), hold=slab.held
         )
 
     def _find_runs(
         self, start: int, stop: int, block: int, data: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Read the slab into `data` by blocks; return (row, count) runs, patches and bounds."""
+        """Read the slab into `data` by blocks; return the runs' starts and patches, and bounds."""
         records, form, ndim = self.records, self.records.form, len(self.shape)
         starts = buffers.reuse("run starts", stop - start, np.int64)
         patches = buffers.reuse("run patches", (stop - start, ndim), np.int64)
@@ -286,15 +319,17 @@ class SortSlab:
         each = extremes.view(np.float64)
         if not np.isfinite(each).all():
             raise records.refuse_non_finite(start, stop)
-        runs = np.column_stack([starts[:found], np.diff(starts[:found], append=stop)])
-        return runs, patches[:found], np.array([each[:, 0].min(axis=0), each[:, 1].max(axis=0)])
+        bounds = np.array([each[:, 0].min(axis=0), each[:, 1].max(axis=0)])
+        return starts[:found], patches[:found], bounds
 
-    def _lie_together(self, runs: np.ndarray, patches: np.ndarray, count: int) -> bool:
-        if len(runs) > count // 4 + 1:
+    def _lie_together(self, starts: np.ndarray, counts: np.ndarray, patches: np.ndarray) -> bool:
+        count = int(starts[-1] + counts[-1] - starts[0])
+        if len(starts) > count // 4 + 1:
             return False
-        if self.cached and len(runs) * _SHORTEST_RUN_BYTES <= count * self.records.size:
+        if self.cached and len(starts) * _SHORTEST_RUN_BYTES <= count * self.records.size:
             return True
-        runs, patches = runs[:_JUDGED_RUNS], patches[:_JUDGED_RUNS]
+        runs = np.column_stack([starts[:_JUDGED_RUNS], counts[:_JUDGED_RUNS]])
+        patches = patches[:_JUDGED_RUNS]
         count = int(runs[:, 1].sum())
         # Four patches along each axis stand in for the chunk, which is not known yet.
         ordered = runs.take(order_rows(patches >> 2), axis=0)

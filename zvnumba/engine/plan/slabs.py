@@ -66,7 +66,7 @@ class Slabs:
 def cut_slabs(job: Job, expected: Estimates, patches: float) -> Slabs:
     """Cut an input of about so many `patches`, and decide where and how sorted slabs are kept."""
     records = expected.records
-    starts = _at_breaks(records, *_slab_rows(job, expected))
+    starts = _at_breaks(records, *_slab_rows(job, expected, patches))
     shredded = expected.scattered and len(starts) * patches > _MOST_PIECES
     buckets = _BUCKETS if shredded and patches > 2 * _BUCKETS else 0
     held = 0 if buckets else _room_for(job, expected, starts)
@@ -119,7 +119,7 @@ def scatter_stage(
             tasks.append(Task(slab, stop - start, slab_bytes(records, stop - start)))
     spilled = 0 if expected.listed else int(slabs.starts[-1] - slabs.starts[held])
     scratch = int(spilled * (expected.squeezed if slabs.compressed else records.size))
-    sort = SortSlab(records, patch, job.exchange, slabs.buckets, slabs.cached)
+    sort = SortSlab(records, patch, job.exchange, slabs.buckets, slabs.cached, expected.scattered)
     return Stage(name, "Reading", sort, tasks, scratch_bytes=scratch)
 
 
@@ -138,7 +138,7 @@ def bucket_stage(
     return Stage(name, "Sorting", sort.sort_bucket, tasks, scratch_bytes=scatter.scratch_bytes)
 
 
-def _slab_rows(job: Job, expected: Estimates) -> tuple[int, int]:
+def _slab_rows(job: Job, expected: Estimates, patches: float) -> tuple[int, int]:
     """Return the rows that a slab should have, and the most that it may."""
     records, total = expected.records, expected.records.source.count
     least = min(max(_LEAST_SLAB_BYTES // records.size, 1), total)
@@ -146,7 +146,9 @@ def _slab_rows(job: Job, expected: Estimates) -> tuple[int, int]:
     most = job.budget.data // slab_bytes(records, 1)
     shared = most if job.executor.on_cluster else most // job.executor.runner.workers
     # In a scattered input every slab has a piece of every patch, so slabs should be few.
-    wanted = _SLAB_BYTES * (4 if expected.scattered else 1) // records.size
+    wanted = _SLAB_BYTES // records.size
+    if expected.scattered and 4 * patches * total > _MOST_PIECES * wanted:
+        wanted *= 4
     return max(min(wanted, shared, -(-total // _FEWEST_SLABS)), least), most
 
 

@@ -45,6 +45,7 @@ from zvnumba.store.write.writer import LevelWriter
 from zvnumba.tasks import Call, Stage, Task, TaskId
 
 _MOST_LISTED_BINS = 1 << 22
+_BUDGET_PER_BUNDLED_POINT = 1024
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,10 @@ def _plan_reducing(
     bins = estimates.bins_by_chunk(counts, estimates.occupied_bins(counts, grid), grid.bin_count)
     pieces = pieces_by_chunk(level, filled, counts)
     # Chunks by attribute share their places, so each must be a bundle of its own.
-    together = estimates.BUNDLE_POINTS if level.meta.rank == level.root.ndim else 1
+    together = 1
+    if level.meta.rank == level.root.ndim:
+        most = min(job.budget.data // _BUDGET_PER_BUNDLED_POINT, estimates.BUNDLE_POINTS)
+        together = job.executor.once("bundles", lambda: most)  # A resumed job keeps its tasks.
     cuts = cut_chunks(writer, places, counts, estimates.TASK_POINTS, pieces > 1)
     sharers = Sharers()
     tasks: list[Task[Share[list[Chunk]]]] = []

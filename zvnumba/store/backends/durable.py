@@ -34,8 +34,11 @@ class Changes:
     def __init__(self) -> None:
         self.failure: ZVError | None = None
         """The first failed flush. The system reports a lost write once, so no later one is good."""
-        self.is_read_no_more = True
-        """Whether files may leave the system's cache once they are on disk."""
+        self.is_read_no_more = False
+        """Whether files may leave the system's cache once they are on disk.
+
+        Later writes then reuse their memory, which beats fresh memory, and the input stays cached.
+        """
         self._files: set[str] = set()
         self._unstarted: list[str] = []
         self._folders: set[str] = set()
