@@ -12,6 +12,9 @@ _MANY_FILES, _POINTS_PER_FILE = 4000, 15_000
 """A store has very many files if it has more than this, and more than one for so many points."""
 _FEW_FILES, _POINTS_PER_SHARD_FILE = 1000, 20_000
 """Shards grow until the store has no more files than this, or than one for so many points."""
+_OWNED_POINTS = 2_500_000
+"""A fuller shard is filled by several tasks, through scratch."""
+_WORTH = 0.9
 _MOST_SLOTS = 4096
 """Every slot takes 16 bytes in every file, filled or not."""
 
@@ -50,17 +53,27 @@ class Files:
         unsharded = files = fewest = self.count(None)
         while files > goal and 2 * shard.prod() <= _MOST_SLOTS:
             longer = [shard << axis for axis in np.eye(len(shard), dtype=np.int64)]
-            longer = [each for each in longer if self._fullest(counts, each) <= most_points]
+            longer = [each for each in longer if self._points(counts, each).max() <= most_points]
             if not longer:
                 break
-            files, _, choice = min(
-                (self.count(tuple(each)), each.max(), each.tolist()) for each in longer
-            )
-            shard = np.array(choice)
+            worth = [each for each in longer if self.count(tuple(each)) <= _WORTH * files]
+            shard = min(worth or longer, key=lambda each: self._cost(counts, each))
+            files = self.count(tuple(shard))
             if files < fewest:
                 best, fewest = shard, files
         return tuple(best.tolist()) if 2 * fewest <= unsharded else None
 
-    def _fullest(self, counts: np.ndarray, shard: np.ndarray) -> int:
+    def _cost(self, counts: np.ndarray, shard: np.ndarray) -> tuple[float, int, list[int]]:
+        """Rank shards by their files and the points that they write twice; then by squareness."""
+        points = self._points(counts, shard)
+        twice = points[points > _OWNED_POINTS].sum()
+        return (
+            self.count(tuple(shard)) + twice / _POINTS_PER_SHARD_FILE,
+            shard.max(),
+            shard.tolist(),
+        )
+
+    def _points(self, counts: np.ndarray, shard: np.ndarray) -> np.ndarray:
+        """Return the points in each shard of level 0."""
         _, order, starts = groups.group(self.levels[0] // shard)
-        return int(np.add.reduceat(counts[order], starts[:-1]).max())
+        return np.asarray(np.add.reduceat(counts[order], starts[:-1]))
