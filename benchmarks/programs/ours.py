@@ -21,11 +21,11 @@ def read_points(store: Path, query: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_box(store: Path, query: dict[str, Any]) -> dict[str, Any]:
-    """Read a box with all its attributes from a store that is already open."""
+    """Read a box, with all attributes unless the query names some, from a store that is already open."""
     opened, read_points = zn.open_store(store), zn.read_points
 
     def read() -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        found = read_points(opened, bbox=query["box"])
+        found = read_points(opened, bbox=query["box"], attributes=query.get("attributes"))
         return found.positions, found.attributes
 
     return timed_read(read)

@@ -97,6 +97,8 @@ def _box(bench: Bench, data: Data, name: str, scan: Input) -> None:
     label = f"{name}: fullest 1 m box of {fullest['points']:,} points"
     bench.figure(f"{label}, loading kernels", 1e3 * found["first_call"], "ms")
     bench.figure(label, 1e3 * found["second_call"], "ms", most=100)
+    bare = measure(program("ours.read_box", bench.output, fullest | {"attributes": []})).report
+    bench.figure(f"{label}, positions alone", 1e3 * bare["second_call"], "ms", most=100)
     bench.confirm(f"{name}: laspy finds as many in it", found["points"] == fullest["points"])
 
 

@@ -104,9 +104,12 @@ class Probe:
         def allowed(depth: int) -> bool:
             return depth <= deepest.max() and np.prod(self._patch / side(depth)) <= most
 
+        # Plain points are thinned one by one, which can be undone. Objects go whole.
+        of_points, thinned = (thinned, 1) if self._ids is None else (1, thinned)
+
         def too_full(depth: int) -> bool:
             here = self.density(side(depth))
-            if here <= BIN_POINTS[1]:
+            if _unthinned(here, of_points) <= BIN_POINTS[1]:
                 return False
             parted = self.density(side(depth + 1)) < 0.9 * here
             return parted or not self.only_copies(side(depth))
@@ -116,7 +119,7 @@ class Probe:
             depth -= 1
         while too_full(depth) and allowed(depth + 1):
             depth += 1
-        if depth and self.density(side(depth)) < BIN_POINTS[0]:
+        if depth and _unthinned(self.density(side(depth)), of_points) < BIN_POINTS[0]:
             depth -= 1
         halvings = round(np.log2(thinned) / 2)
 
@@ -147,6 +150,16 @@ class Probe:
         _, order, starts = groups.group(keys.take(firsts, axis=0))
         share = self._weights[firsts[order[starts[:-1]]]].sum()
         return float(1 / np.clip(share, 1 / self._total, 1))
+
+
+def _unthinned(density: float, thinned: float) -> float:
+    """Return the points in an occupied bin, if a random one in `thinned` gives `density`."""
+    if thinned == 1:
+        return density
+    # With a mean of m points in every bin, an occupied one holds m / (1 - exp(-m)).
+    means = np.geomspace(1e-6, max(density, 1), 256)
+    mean = np.interp(density, means / -np.expm1(-means), means) * thinned
+    return float(mean / -np.expm1(-mean))
 
 
 def _row_weights(route: Route, rows: int) -> np.ndarray:
