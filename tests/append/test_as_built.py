@@ -4,14 +4,14 @@ import laspy
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import zvnumba as zn
 from tests.support.appending import assert_as_built, frame, grow
 from tests.support.points import assert_pyramid, terrain
 from tests.support.scans import assert_same_points, by_laspy, make_scan
-from zvnumba.engine.plan import point_tasks, steps
+from zvnumba.engine.plan import estimates, point_tasks, steps
 
 STORAGE = [
     {},
@@ -40,7 +40,6 @@ def small_top():
         yield
 
 
-@settings(max_examples=40)
 @given(
     seed=st.integers(0, 999),
     storage=st.sampled_from(STORAGE),
@@ -122,6 +121,15 @@ def test_chosen_attributes_leave_those_of_the_store(tmp_path):
     found = zn.read_points(tmp_path / "s").to_pandas().sort_values("x")
     assert list(found) == ["x", "y", "z", "kind", "height"]
     assert list(found["kind"]) == list(pd.concat([first, second]).sort_values("x")["kind"])
+
+
+@pytest.mark.parametrize("ratios", [None, [1, 2]])
+def test_large_shards_are_joined_at_every_level(tmp_path, monkeypatch, ratios):
+    monkeypatch.setattr(estimates, "TASK_POINTS", 400)
+    positions = terrain(12_000)[0]
+    inputs = [positions[positions[:, 0] < 20], positions[positions[:, 0] >= 20]]
+    grow(tmp_path / "s", inputs, chunk_shape=16, bin_shape=2, shard=4, ratios=ratios)
+    assert_as_built(tmp_path / "s", inputs, shard=4, ratios=ratios)
 
 
 def test_a_heavy_chunk_grows_in_pieces(tmp_path, monkeypatch):

@@ -12,6 +12,7 @@ from distributed import Client
 from zarr.storage import MemoryStore
 
 import zvnumba as zn
+from tests.support.interruptions import write_scan
 from tests.support.points import contents, terrain
 from tests.support.servers import s3_server
 from tests.support.small_shapes import WRITERS
@@ -222,3 +223,11 @@ def test_a_scheduler_that_dies(cluster, scan, threaded, tmp_path, monkeypatch):
         zn.build(scan, tmp_path, scheduler=cluster.address, **GRID)
     assert "Resuming the unfinished job." in zn.build(scan, tmp_path, **GRID).notes
     assert contents(tmp_path) == threaded
+
+
+def test_appending(cluster, scan, tmp_path):
+    more = write_scan(tmp_path / "more.las", 20_000, seed=1)
+    for name, scheduler in (("threads", None), ("cluster", cluster.address)):
+        zn.build(scan, tmp_path / name, chunk_shape=128, shard=2)
+        zn.append(tmp_path / name, more, scheduler=scheduler)
+    assert contents(tmp_path / "cluster") == contents(tmp_path / "threads")

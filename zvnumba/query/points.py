@@ -26,9 +26,6 @@ from zvnumba.query.row_sets import RowSet
 from zvnumba.query.selection import Selection, make_selection
 from zvnumba.store.read.reader import LevelReader
 
-_FILTERED_ROWS = 1 << 18
-"""Rows that are filtered pass through buffers, and small ones are quicker to get and to fill."""
-
 
 @dataclass(frozen=True)
 class Vertices(Batch):
@@ -133,8 +130,6 @@ def read_vertices(
 ) -> Vertices:
     """Return a selection, chunk after chunk."""
     query = make_query(selection, attributes, fragment_attributes=fragment_attributes)
-    if selection.filters:
-        query = replace(query, piece_rows=min(query.piece_rows, _FILTERED_ROWS))
     return join_on_threads(query, pick_all(query))
 
 

@@ -17,6 +17,7 @@ from zvnumba.engine.runtime.exchange import Route
 from zvnumba.engine.runtime.job import Job
 from zvnumba.engine.runtime.sharing import Sharers, cut_chunks, freeing
 from zvnumba.format.metadata import chunk_key
+from zvnumba.format.schema import Chunk
 from zvnumba.store.write.writer import LevelWriter
 from zvnumba.tasks import Stage, Task, TaskId
 
@@ -107,8 +108,8 @@ class _Heavy:
     def __init__(self, layout: Layout, tasks: HeavyChunks, rows: int) -> None:
         self._layout, self._functions, self._rows = layout, tasks, rows
         self._sorts: list[Task[Part]] = []
-        self._divisions: list[Task[Any]] = []
-        self._pieces: list[Task[Any]] = []
+        self._divisions: list[Task[tuple[Chunk, int]]] = []
+        self._pieces: list[Task[tuple[Chunk, int]]] = []
         self._spent: list[tuple[list[str], tuple[TaskId, ...]]] = []
         self._counts: list[int] = []
 

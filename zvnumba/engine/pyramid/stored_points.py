@@ -110,7 +110,7 @@ def _plan_reducing(
             chunk, rows = level.chunks[filled[own[0]]], int(counts[own[0]]) // count
             memory = reducer.bytes_for(rows + RUN_ROWS, int(bins[own[0]]) // count)
             piece_tasks += [Task(Piece(chunk, n, count), rows, memory) for n in range(count)]
-            needs = tuple(TaskId("piece", n) for n in range(first_piece, len(piece_tasks)))
+            needs = tuple(TaskId("reduce-piece", n) for n in range(first_piece, len(piece_tasks)))
             memory = reducer.bytes_for(0, int(bins[own[0]]))
             tasks.append(Task(Share[list[Chunk]]([], shared), 0, memory, needs))
             continue
@@ -121,9 +121,11 @@ def _plan_reducing(
         tasks.append(Task(Share(bundles, shared), int(counts[own].sum()), memory))
     remedy = "regrid the store with `zvnumba build STORE -o NEW`"
     reduce = Stage("reduce", "Reading", reducer.reduce, tasks, remedy=remedy)
-    stages: list[Stage[Any, Any]] = [reduce, *sharers.stages(job, "join", writer, [reduce])]
+    stages: list[Stage[Any, Any]] = [reduce, *sharers.stages(job, "join-reduce", writer, [reduce])]
     if piece_tasks:
-        stages.insert(0, Stage("piece", "Reading heavy chunks", reducer.reduce_piece, piece_tasks))
+        stages.insert(
+            0, Stage("reduce-piece", "Reading heavy chunks", reducer.reduce_piece, piece_tasks)
+        )
     senders = Senders.of(reduce, [places[c.chunks] for c in cuts], [bins[c.chunks] for c in cuts])
     return stages, senders
 

@@ -23,6 +23,7 @@ class Executor:
         self.runner, self._budget, self._exchange = runner, budget, exchange
         self.journal: Journal | None = None
         self.finished: dict[TaskId, Any] = {}
+        self._needs: dict[str, list[tuple[TaskId, ...]]] = {}
 
     @property
     def on_cluster(self) -> bool:
@@ -31,6 +32,7 @@ class Executor:
     def resume_from(self, journal: Journal) -> None:
         """Take the results in `journal` as finished, and record all further ones there."""
         self.journal, self.finished = journal, dict(journal.results)
+        self._needs.clear()
 
     def check(self, stages: Stages, held: int = 0) -> Plan:
         """Return what the stages add up to, beside `held` bytes of input, or refuse them."""
@@ -48,6 +50,11 @@ class Executor:
 
     def run(self, stages: Stages, again: Collection[TaskId] = ()) -> None:
         """Run, as one graph, the tasks that have not finished and those in `again`."""
+        for stage in stages:
+            # The tasks of a second stage of one name would be taken for finished.
+            needs = [task.needs for task in stage.tasks]
+            if self._needs.setdefault(stage.name, needs) != needs:
+                raise ValueError(f"two different stages are called {stage.name}")
         known = {task: result for task, result in self.finished.items() if task not in again}
         stages = [stage for stage in stages if any(task not in known for task in stage.ids)]
         if not stages:
