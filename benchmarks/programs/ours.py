@@ -21,7 +21,7 @@ def read_points(store: Path, query: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_box(store: Path, query: dict[str, Any]) -> dict[str, Any]:
-    """Read a box, with all attributes unless the query names some, from a store that is already open."""
+    """Read a box from an open store, with all attributes unless the query names some."""
     opened, read_points = zn.open_store(store), zn.read_points
 
     def read() -> tuple[np.ndarray, dict[str, np.ndarray]]:

@@ -85,7 +85,7 @@ def test_coarsening_in_pieces_equals_building(scans, built, tmp_path, small_piec
     store = zn.build(scans / "ordered.las", tmp_path / "store", shard=4, levels=0, **GRID).store
     with watched() as watch:
         zn.build_pyramid(store, memory="64MiB")
-    assert ("piece", 3) in watch.tasks
+    assert ("reduce-piece", 3) in watch.tasks
     assert contents(store) == contents(built.store)
 
 
