@@ -2,6 +2,7 @@
 
 import errno
 import os
+import queue
 import sys
 
 import pytest
@@ -70,3 +71,14 @@ def test_a_full_disk_is_reported_and_a_file_system_that_cannot_sync_is_not(tmp_p
     code = errno.ENOSPC
     with pytest.raises(ResourceError, match=r"Cannot flush .*Free some space"):
         backend.flush()
+
+
+def test_a_file_that_is_read_no_more_leaves_the_cache(tmp_path, monkeypatch):
+    advised = queue.Queue()
+    monkeypatch.setattr(durable, "_AHEAD_SECONDS", 0.001)
+    monkeypatch.setattr(os, "posix_fadvise", lambda file, *_: advised.put(os.fstat(file).st_ino))
+    with durable.recording() as changes, durable.flushing_ahead(changes, str(tmp_path / "scratch")):
+        changes.is_read_no_more = True
+        for key in ("scratch/a", "cell"):
+            LocalBackend(tmp_path).put(key, b"1")
+        assert advised.get(timeout=60) == (tmp_path / "cell").stat().st_ino

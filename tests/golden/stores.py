@@ -7,6 +7,7 @@ are never made again: they are what users have on their disks.
 import json
 import tarfile
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +76,28 @@ def _cases():
     return found
 
 
+def _writers():
+    """Return, by the name of a store, what writes it with some options."""
+
+    def merged(case, path, **options):
+        write_ours(path, case, ratios=[2], cross_level="explicit", **options)
+        assert_holds(path, case)
+
+    def thinned(case, path, **options):
+        write_ours(path, case, ratios=[2], method="thin", seed=3, **options)
+        assert_holds(path, case)
+
+    def appended(case, path, **options):
+        write_ours(path, case, ratios=[2], **options)
+        zn.append(path, case.positions[:6] - 25)
+
+    cases = _cases()
+    writers = {name: partial(merged, case) for name, case in cases.items()}
+    for name in ("plain_points", "streamline", "skeleton", "mesh"):
+        writers[f"thinned_{name}"] = partial(thinned, cases[name])
+    return writers | {"appended_points": partial(appended, cases["plain_points"])}
+
+
 def _anonymous(entry):
     entry.uid = entry.gid = entry.mtime = 0
     entry.uname = entry.gname = ""
@@ -87,11 +110,9 @@ def main():
     for generation, options in OPTIONS.items():
         archive = folder / f"format-{generation}.tar.xz"
         with tempfile.TemporaryDirectory() as scratch, tarfile.open(archive, "w:xz") as tar:
-            for name, case in _cases().items():
+            for name, write in _writers().items():
                 path = Path(scratch, name)
-                pyramid = {"ratios": [2], "cross_level": "explicit"}
-                write_ours(path, case, format_version=generation, **pyramid, **options)
-                assert_holds(path, case)
+                write(path, format_version=generation, **options)
                 levels = [values(path, level) for level in (0, 1)]
                 assert expected.setdefault(name, levels) == levels
                 tar.add(path, name, filter=_anonymous)

@@ -18,9 +18,12 @@ def tripod(count, seed=0):
     )
 
 
-def write_las(path, positions, seed=0):
+def write_las(path, positions, seed=0, offsets=None):
     rng, header = np.random.default_rng(seed), laspy.LasHeader(point_format=1)
-    header.scales, header.offsets = [0.001] * 3, np.floor(positions[0])
+    header.scales, header.offsets = (
+        [0.001] * 3,
+        np.floor(positions[0] if offsets is None else offsets),
+    )
     scan = laspy.LasData(header)
     scan.x, scan.y, scan.z = positions.T
     scan.intensity = rng.integers(0, 2**16, len(positions))

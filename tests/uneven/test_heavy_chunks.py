@@ -12,7 +12,8 @@ import zvnumba as zn
 from tests.support.interruptions import interrupt, watched
 from tests.support.points import assert_holds, assert_pyramid, contents
 from tests.support.uneven import stage_names, tripod, write_las
-from zvnumba.engine.plan import stored_pieces
+from zvnumba.engine.level0 import heavy
+from zvnumba.engine.plan import slabs, stored_pieces
 
 GRID = {
     "chunk_shape": 64,
@@ -42,11 +43,39 @@ def scans(tmp_path_factory):
     ],
 )
 def test_pieces_give_the_bytes_of_one_task(scans, tmp_path, name, options):
-    for run, heavy in ((AMPLE, False), (SCARCE, True)):
+    for run, in_pieces in ((AMPLE, False), (SCARCE, True)):
         with watched() as watch:
-            zn.build(scans / name, tmp_path / str(heavy), **GRID, **options, **run)
-        assert (("piece", 2) in watch.tasks) == heavy
+            zn.build(scans / name, tmp_path / str(in_pieces), **GRID, **options, **run)
+        assert (("piece", 2) in watch.tasks) == in_pieces
     assert contents(tmp_path / "True") == contents(tmp_path / "False")
+
+
+def test_listed_and_copied_parts_give_the_same_bytes(tmp_path, monkeypatch):
+    """The second file's rows are in no order within one chunk, so its parts must be copied."""
+    positions = tripod(200_000)
+    jumbled = np.random.default_rng(2).uniform(2, 30, (90_000, 3)) + np.array([5e5, 5.4e6, 64])
+    files = [tmp_path / f"{name}.las" for name in "abc"]
+    for file, part in zip(files, (positions[:99_999], jumbled, positions[99_999:]), strict=True):
+        write_las(file, part, offsets=positions[0])
+    forms, fetch = set(), heavy.HeavyChunks._fetch
+
+    def watched_fetch(self, parts, starts, stops):
+        forms.add(frozenset(part.listed for part in parts))
+        return fetch(self, parts, starts, stops)
+
+    monkeypatch.setattr(heavy.HeavyChunks, "_fetch", watched_fetch)
+    zn.build(files, tmp_path / "cached", **GRID, **SCARCE)
+    assert {True, False} in forms
+    forms.clear()
+    monkeypatch.setattr(slabs, "available_memory", lambda: 0)
+    zn.build(files, tmp_path / "copied", **GRID, **SCARCE)
+    assert forms == {frozenset([False])}
+    zn.build(files, tmp_path / "whole", **GRID, **AMPLE)
+    assert (
+        contents(tmp_path / "cached")
+        == contents(tmp_path / "copied")
+        == contents(tmp_path / "whole")
+    )
 
 
 @pytest.fixture(scope="module")

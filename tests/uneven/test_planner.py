@@ -96,6 +96,13 @@ def test_a_dry_run_samples_all_of_a_long_input(tmp_path, monkeypatch):
 LIGHT = {"chunk_shape": 4, "bin_shape": 2, "levels": 2}
 
 
+def test_a_dry_run_foretells_the_bin_of_rows_in_no_order(tmp_path, monkeypatch):
+    monkeypatch.setattr(slabs, "_LEAST_SAMPLED_ROWS", 100_000)
+    points = np.random.default_rng(0).uniform(0, 1, (900_000, 3)) * (640, 640, 1)
+    planned, built = (zn.write_points(tmp_path / "s", points, dry_run=dry) for dry in (True, False))
+    assert planned.levels[0].bin_shape == built.levels[0].bin_shape
+
+
 def test_very_many_files_are_sharded_unless_that_is_turned_off(cli, tmp_path):
     positions, attributes = terrain(6000)
     attributes = {name: attributes[name] for name in ("height", "kind", "color")}

@@ -7,7 +7,7 @@ import laspy
 import numpy as np
 
 from benchmarks.programs.kernels.case import Case, expand, last_argument, offsets
-from zvkernels import binning, boxes, metanodes, records, regions, sorting
+from zvkernels import binning, boxes, metanodes, records, regions, repeats, sorting
 from zvnumba.format.schema import default_axes
 from zvnumba.query.regions import Polygon
 
@@ -132,6 +132,14 @@ def _sorting(
     yield Case(sorting.counting_sort, arguments, counting_sort, lambda _, *given: given[1:])
     yield Case(sorting.order_rows, (cells,), lambda: np.lexsort(cells.T[::-1]))
     yield Case(sorting.run_starts, (ordered,), run_starts)
+
+    def number_rows() -> np.ndarray:
+        flat = np.ravel_multi_index((cells - cells.min(axis=0)).T, _BINS)
+        return cells[np.sort(np.unique(flat, return_index=True, return_inverse=True)[1])]
+
+    yield Case(sorting.number_rows, (cells, np.empty_like(numbers)), number_rows)
+    zeros = np.zeros(8 * len(cells), np.uint8)
+    yield Case(repeats.is_constant, (zeros, 2), lambda: (zeros[2:] == zeros[:-2]).all())
 
 
 def _metanodes(
