@@ -1,31 +1,25 @@
 """Convert a store from one format generation to another."""
 
 import time
-from collections.abc import Mapping, Sequence
-from typing import Any, TypedDict, Unpack
+from collections.abc import Sequence
+from typing import Unpack
 
 from zvnumba.api.build import BuildResult, describe
 from zvnumba.api.handle import StoreLike, backend_of, writable_backend
 from zvnumba.api.keywords import WRITING, documented
-from zvnumba.api.options import checked
+from zvnumba.api.options import RunningOptions, checked
 from zvnumba.engine import migrate as engine
 from zvnumba.engine.runtime import staging
 from zvnumba.engine.runtime.session import open_session
 from zvnumba.store.read.reader import StoreReader
 
 
-class MigrateOptions(TypedDict, total=False):
+class MigrateOptions(RunningOptions, total=False):
     format_version: str | None
     object_index: str | None
     compressor: str | None
     shard: bool | int | Sequence[int] | None
     overwrite: bool
-    workers: int | None
-    memory: int | str | None
-    scheduler: str | None
-    scratch: Any
-    storage_options: Mapping[str, Any] | None
-    progress: bool
 
 
 @documented(WRITING)

@@ -10,7 +10,16 @@ from zvnumba.progress import open_progress
 from zvnumba.tasks import Progress
 
 
-class JobOptions(TypedDict, total=False):
+class RunningOptions(TypedDict, total=False):
+    workers: int | None
+    memory: int | str | None
+    scheduler: str | None
+    scratch: Any
+    storage_options: Mapping[str, Any] | None
+    progress: bool
+
+
+class JobOptions(RunningOptions, total=False):
     method: str | None
     agg: Mapping[str, str] | None
     chunk_growth: int | None
@@ -18,12 +27,6 @@ class JobOptions(TypedDict, total=False):
     seed: int | None
     compressor: str | None
     shard: bool | int | Sequence[int] | None
-    workers: int | None
-    memory: int | str | None
-    scheduler: str | None
-    scratch: Any
-    storage_options: Mapping[str, Any] | None
-    progress: bool
 
 
 class PyramidOptions(JobOptions, total=False):
@@ -46,31 +49,23 @@ class WriteOptions(PyramidOptions, total=False):
     overwrite: bool
 
 
-class BuildOptions(WriteOptions, total=False):
+class InputOptions(TypedDict, total=False):
     attributes: Sequence[str] | None
     position_columns: Sequence[str | int] | None
+    encoding: str | None
+    skip_rows: int | None
+    crs: Any
+
+
+class BuildOptions(WriteOptions, InputOptions, total=False):
     object_id: str | None
-    encoding: str | None
-    skip_rows: int | None
     edges: Any
-    crs: Any
 
 
-class AppendOptions(TypedDict, total=False):
-    attributes: Sequence[str] | None
-    position_columns: Sequence[str | int] | None
-    encoding: str | None
-    skip_rows: int | None
+class AppendOptions(RunningOptions, InputOptions, total=False):
     skip_invalid: bool
-    crs: Any
     dtype: DTypeLike | None
     dry_run: bool
-    workers: int | None
-    memory: int | str | None
-    scheduler: str | None
-    scratch: Any
-    storage_options: Mapping[str, Any] | None
-    progress: bool
 
 
 def checked(kind: type, given: Mapping[str, Any], **more: Any) -> tuple[Options, Progress]:
