@@ -88,6 +88,14 @@ def test_objects_and_links(cluster, tmp_path, geometry):
     assert contents(tmp_path / "workers") == contents(tmp_path / "threads")
 
 
+def test_appending(cluster, scan, tmp_path):
+    more = write_scan(tmp_path / "more.las", 20_000, seed=1)
+    for name, scheduler in (("threads", None), ("cluster", cluster.address)):
+        zn.build(scan, tmp_path / name, chunk_shape=128, shard=2)
+        zn.append(tmp_path / name, more, scheduler=scheduler)
+    assert contents(tmp_path / "cluster") == contents(tmp_path / "threads")
+
+
 def test_many_small_stores_are_a_task_each(cluster, tmp_path):
     for place in ("threads", "workers"):
         for seed in range(4):
@@ -223,11 +231,3 @@ def test_a_scheduler_that_dies(cluster, scan, threaded, tmp_path, monkeypatch):
         zn.build(scan, tmp_path, scheduler=cluster.address, **GRID)
     assert "Resuming the unfinished job." in zn.build(scan, tmp_path, **GRID).notes
     assert contents(tmp_path) == threaded
-
-
-def test_appending(cluster, scan, tmp_path):
-    more = write_scan(tmp_path / "more.las", 20_000, seed=1)
-    for name, scheduler in (("threads", None), ("cluster", cluster.address)):
-        zn.build(scan, tmp_path / name, chunk_shape=128, shard=2)
-        zn.append(tmp_path / name, more, scheduler=scheduler)
-    assert contents(tmp_path / "cluster") == contents(tmp_path / "threads")

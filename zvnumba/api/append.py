@@ -19,8 +19,8 @@ from zvnumba.engine.runtime.job import InputContext, Job
 from zvnumba.engine.runtime.session import open_session, rehearsal, scratch_place
 from zvnumba.format.sources import listed_sources
 from zvnumba.inputs.finding import listing
-from zvnumba.inputs.identity import KnownInputs, list_sources
 from zvnumba.inputs.joining.combine import JoinedSource
+from zvnumba.inputs.joining.identity import KnownInputs, list_sources
 from zvnumba.inputs.joining.rows import Rows
 from zvnumba.inputs.names import original_name
 from zvnumba.inputs.opening import open_parts

@@ -10,8 +10,8 @@ from typing import Any, cast
 from zvnumba.errors import InputError, OptionError
 from zvnumba.inputs.crs import parse_crs
 from zvnumba.inputs.finding import FileType, Found, find, listing
-from zvnumba.inputs.identity import KnownInputs, is_plain_points
 from zvnumba.inputs.joining.combine import JoinedSource
+from zvnumba.inputs.joining.identity import KnownInputs, is_plain_points
 from zvnumba.inputs.joining.stated_crs import state_crs
 from zvnumba.inputs.joining.twins import without_twins
 from zvnumba.inputs.source import Context, File, Source

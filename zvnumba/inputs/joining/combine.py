@@ -17,8 +17,8 @@ from zvnumba.format.schema import OWN_IDS, SOURCE_COUNT, VALUE_RANGES, Axis, Col
 from zvnumba.format.sources import ListedSource
 from zvnumba.inputs.crs import common_crs
 from zvnumba.inputs.finding import listing
-from zvnumba.inputs.identity import is_plain_points, list_sources
 from zvnumba.inputs.joining import topology as join_topology
+from zvnumba.inputs.joining.identity import is_plain_points, list_sources
 from zvnumba.inputs.joining.ranges import rescalings
 from zvnumba.inputs.joining.stored import StoredPart
 from zvnumba.inputs.joining.unify import (
