@@ -34,6 +34,8 @@ def viewer(store):
 def test_the_command_opens_the_browser_and_runs_until_interrupted(store):
     command = [sys.executable, "-m", "zvnumba", "view", str(store), "--json"]
     options = {"stdout": PIPE, "stderr": PIPE, "text": True}
+    # A shell starts background jobs, and so perhaps these tests, with Ctrl-C ignored.
+    options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     with Popen(command, env=os.environ | {"BROWSER": "echo browser %s"}, **options) as process:
         try:
             url = json.loads(process.stdout.readline())["url"]
