@@ -49,10 +49,16 @@ class Server:
     start_seconds: float
 
     def get(self, request: str) -> dict[str, Any]:
-        """Return the JSON header of an answer."""
+        """Return the JSON header of an answer; that of a tile with its first `vertex`."""
         with _DIRECT.open(self.url + request) as response:
             body = response.read()
-        return json.loads(body[4 : 4 + struct.unpack_from("<I", body)[0]])
+        end = 4 + struct.unpack_from("<I", body)[0]
+        header = json.loads(body[4:end])
+        if "origin" in header and len(body) >= end + 16:
+            cell = struct.unpack_from("<3i", body, end + -end % 4)
+            steps = zip(header["origin"], cell, strict=True)
+            header["vertex"] = [origin + count * header["step"] for origin, count in steps]
+        return header
 
     def peak_bytes(self) -> int:
         """Return the most resident memory so far, where the system tells; else the present."""
@@ -120,13 +126,16 @@ def _dive(server: Server, rng: random.Random) -> dict[str, Any]:
 
 
 def _zoom_in(page: Any, server: Server, bounds: Any, places: list[Any]) -> dict[str, Any]:
-    """Approach each place step by step, until one tile of level 0 fills the window."""
+    """Approach each place step by step, until a part of its tile of level 0 fills the window.
+
+    A sparse tile is wide, and shows the same at level 1 until one comes closer than that.
+    """
     wait_until_drawn(page)
     reached = True
     for place in places:
         low, high = place["bounds"]
-        target = ",".join(str((a + b) / 2) for a, b in zip(low, high, strict=True))
-        span, last = math.dist(*bounds), math.dist(low, high) / 2 or 1
+        target = ",".join(map(str, place["vertex"]))
+        span, last = math.dist(*bounds), math.dist(low, high) / _ZOOM_STEP or 1
         while span > last:
             span = max(span / _ZOOM_STEP, last)
             page.evaluate(
@@ -140,7 +149,8 @@ def _zoom_in(page: Any, server: Server, bounds: Any, places: list[Any]) -> dict[
     return {
         "requests": [request for request, _ in asked if request.startswith(("tile?", "children?"))],
         "median_tile_in_page": median(ms for name, ms in asked if name.startswith("tile?")) / 1e3,
-        "reached_level_0": reached and page.is_hidden("#messages"),
+        "reached_level_0": reached,
+        "messages": "" if page.is_hidden("#messages") else page.inner_text("#messages"),
     }
 
 

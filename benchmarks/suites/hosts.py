@@ -18,7 +18,7 @@ def latency(bench: Bench, scan: Input) -> None:
     """each command on 20 M points in a bucket that answers after 30 ms, and at once"""
     store, output = "s3://bucket/store", "s3://bucket/output"
     with serve() as bucket:
-        bucket.put("bucket/scan.las", scan.paths[0].read_bytes())
+        bucket.put(f"bucket/{scan.paths[0].name}", scan.paths[0].read_bytes())
         measure(zvnumba("build", *scan.paths, "-o", store), bucket.environment)
         built = bucket.below("bucket/store/")
 
@@ -31,7 +31,7 @@ def latency(bench: Bench, scan: Input) -> None:
 
         commands = {
             "build": ("build", *scan.paths, "-o", output),
-            "build, remote input": ("build", "s3://bucket/scan.las", "-o", output),
+            "build, remote input": ("build", f"s3://bucket/{scan.paths[0].name}", "-o", output),
             "coarsen": ("coarsen", store),
             "validate": ("validate", store),
             "migrate": ("migrate", store, "-o", output, "--format-version", "0.10"),
@@ -60,12 +60,14 @@ def bulk(bench: Bench, scan: Input) -> None:
     base = bench.keep("base", scan, "--levels", 0)
     count = max(round(_SMALL_STORES * bench.options.scale), 2)
 
+    folder = bench.output / "stores"
+
     def copy_stores() -> None:
         for number in range(count):
-            shutil.copytree(base, bench.output / f"{number:03d}.zarrvectors")
+            shutil.copytree(base, folder / f"{number:03d}.zarrvectors")
 
     def contender(name: str, *options: object) -> Contender:
-        command = zvnumba("coarsen", bench.output, *options)
+        command = zvnumba("coarsen", folder, *options)
         return Contender(name, command, count * scan.points, setup=copy_stores)
 
     with local_cluster(bench.folder / "cluster") as cluster:
@@ -75,7 +77,7 @@ def bulk(bench: Bench, scan: Input) -> None:
         bench.race(one, two, workers)
     measure(zvnumba("coarsen", base))
     alone = _contents(base)
-    same = all(_contents(store) == alone for store in bench.output.iterdir())
+    same = all(_contents(store) == alone for store in folder.iterdir())
     bench.confirm("each store is as if it had been coarsened alone", same)
     bench.figure("two threads: cores kept busy", two.median("cpu_seconds") / two.seconds, "cores")
     bench.faster(two, one, 1.6)

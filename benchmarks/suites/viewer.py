@@ -60,4 +60,5 @@ def _fly(bench: Bench, name: str, store: Path) -> None:
     bench.figure(f"{name}: server's peak halfway", found["peak_halfway"] / GIB, "GiB")
     label = f"{name}: server's peak after {found['dives']:,} dives to level 0"
     bench.figure(label, found["peak"] / GIB, "GiB", most=1)
-    bench.confirm(f"{name}: the page reached level 0 without an error", found["reached_level_0"])
+    bench.confirm(f"{name}: the page showed no error {found['messages']}", not found["messages"])
+    bench.confirm(f"{name}: the page reached level 0", found["reached_level_0"])

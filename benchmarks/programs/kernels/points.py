@@ -191,6 +191,11 @@ def _metanodes(
     yield Case(metanodes.modes, (sizes, entries, False, 0), lambda: dense.argmax(axis=1))
 
 
+def _rows_found(count: int, *arguments: np.ndarray) -> np.ndarray:
+    """The rows that a region's kernel wrote into its last argument."""
+    return arguments[-1][:count]
+
+
 def _regions(positions: np.ndarray, centre: np.ndarray, radius: float) -> Iterator[Case]:
     axes, out = np.arange(2), np.empty(len(positions), np.int64)
 
@@ -198,7 +203,7 @@ def _regions(positions: np.ndarray, centre: np.ndarray, radius: float) -> Iterat
         return np.flatnonzero(((positions[:, :2] - centre[:2]) ** 2).sum(axis=1) <= radius * radius)
 
     arguments = (positions, axes, centre[:2].copy(), radius, out)
-    yield Case(regions.rows_in_ball, arguments, rows_in_ball, lambda count, *_: out[:count])
+    yield Case(regions.rows_in_ball, arguments, rows_in_ball, _rows_found)
 
     angles = np.linspace(0, 2 * np.pi, 1000, endpoint=False)
     ring = centre[:2] + radius * np.column_stack([np.cos(angles), np.sin(angles)])
