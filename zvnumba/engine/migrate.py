@@ -31,6 +31,7 @@ from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import Chunk
 from zvnumba.scratch import storable
 from zvnumba.store import extras
+from zvnumba.store.backends import overlap
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.read.reader import LevelReader, StoreReader
 from zvnumba.store.read.rows import open_attribute, open_positions
@@ -244,8 +245,7 @@ class _Copy:
     def finish(self, job: Job, plan: _LevelPlan) -> Level:
         source, writer, meta = self.source, self.writer, self.source.meta
         copied = job.executor.results(plan.chunks)
-        for array in self._arrays():
-            writer.finish_array(array, source.chunks)
+        writer.finish_arrays((array, source.chunks) for array in self._arrays())
         for number, (_, family) in enumerate(self.families):
             writer.finish_links(family, [each.receipts[number] for each in copied])
         if self._has_objects():
@@ -294,8 +294,14 @@ class _Copy:
             positions = source.positions(chunk, "copy")
             rows = len(positions)
             out.put(vertices, chunk, positions)
-        for column in source.stored_columns:
-            values = source.attribute(column.name, chunk, "copy", rows=rows)
+        into = "copy" if source.backend.is_local else None  # Requests side by side share no buffer.
+        fetched = overlap.in_order(
+            source.backend,
+            lambda column: source.attribute(column.name, chunk, into, rows=rows),
+            source.stored_columns,
+            lambda column: rows * column.row_bytes,
+        )
+        for column, values in zip(source.stored_columns, fetched, strict=True):
             out.put(arrays.vertex_attribute(column), chunk, values)
         return rows
 

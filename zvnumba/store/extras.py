@@ -161,5 +161,8 @@ def _described(folder: Folder, path: str) -> Iterator[tuple[str, dict[str, Any],
         yield path, block, foreign
     is_leaf = (node or {}).get("node_type") == "array" or (folder.has_blobs and "zv_array" in block)
     if path == "object_index" or not is_leaf:
-        for name in folder.children(path):
-            yield from _described(folder, f"{path}/{name}")
+        paths = [f"{path}/{name}" for name in folder.children(path)]
+        for below in overlap.in_order(
+            folder.backend, lambda child: list(_described(folder, child)), paths
+        ):
+            yield from below

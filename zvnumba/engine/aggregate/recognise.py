@@ -20,6 +20,7 @@ from zvnumba.format.schema import Column, Schema
 from zvnumba.inputs.las.points import extra_slot
 from zvnumba.inputs.names import original_name
 from zvnumba.inputs.tables.values import words_of
+from zvnumba.store.backends import overlap
 from zvnumba.store.read.reader import LevelReader
 
 Sampler = Callable[[str], np.ndarray]
@@ -66,7 +67,14 @@ def stored_sampler(level: LevelReader) -> Sampler:
 
     def sample(name: str) -> np.ndarray:
         rows = _SAMPLED_ROWS // _SAMPLED_CHUNKS
-        found = [level.attribute(name, chunk)[:rows].copy() for chunk in chunks]
+        found = list(
+            overlap.in_order(
+                level.backend,
+                lambda chunk: level.attribute(name, chunk)[:rows].copy(),
+                chunks,
+                lambda _: 8 * level.meta.vertex_count // len(level.chunks),
+            )
+        )
         return np.concatenate(found) if found else no_sample(name)
 
     return sample

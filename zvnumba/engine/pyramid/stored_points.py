@@ -38,6 +38,7 @@ from zvnumba.format.metadata import chunk_key
 from zvnumba.format.ragged import offsets_of
 from zvnumba.format.schema import Chunk
 from zvnumba.model import Batch
+from zvnumba.store.backends import overlap
 from zvnumba.store.read.reader import LevelReader
 from zvnumba.store.read.rows import CellRows, open_attribute, open_positions
 from zvnumba.store.write.shared_files import Portion
@@ -156,7 +157,7 @@ class _Reducer:
         portions: list[Portion] | None = [] if call.work.shared else None
         with self.first_step.collect(portions) as pyramid:
             for chunks in call.work.bundles:
-                cells = open_positions(self.level, chunks)
+                cells = open_positions(self.level, chunks, whole=True)
                 runs = self._reduce(chunks, cells, [(0, cell.count) for cell in cells])
                 pyramid.add(runs.merge(runs.keys))
             pyramid.add_pieces(self.exchange, call.upstream)
@@ -193,10 +194,16 @@ class _Reducer:
             first_copy += chunks[0][0] << 32
         counts = [cell.count for cell in cells]
         whole = [stop - start == count for (start, stop), count in zip(ranges, counts, strict=True)]
+        columns = [rule.column for rule in self.rules]
+        opened = overlap.in_order(
+            self.level.backend,
+            lambda column: open_attribute(self.level, column, chunks, counts, whole),
+            columns,
+            lambda column: int(offsets[-1]) * column.row_bytes,
+        )
         attributes = {}
-        for number, rule in enumerate(self.rules):
-            values = open_attribute(self.level, rule.column, chunks, counts, whole)
-            attributes[rule.column.name] = _read(values, ranges, offsets, f"attribute {number}")
+        for number, (column, values) in enumerate(zip(columns, opened, strict=True)):
+            attributes[column.name] = _read(values, ranges, offsets, f"attribute {number}")
         batch = Batch(_read(cells, ranges, offsets, "positions"), attributes)
         if grid.bin_count > _MOST_LISTED_BINS:
             keys = self._sparse_keys(chunks, places.repeat(np.diff(offsets), axis=0), batch)

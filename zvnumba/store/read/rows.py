@@ -56,14 +56,16 @@ class CellRows:
         return [(start * size, stop * size) for start, stop in ranges]
 
 
-def open_positions(level: VertexReader, chunks: Sequence[Chunk]) -> list[CellRows]:
-    """Open the positions of each of `chunks`, in few requests."""
+def open_positions(
+    level: VertexReader, chunks: Sequence[Chunk], whole: bool = False
+) -> list[CellRows]:
+    """Open the positions of each of `chunks`, in few requests; in fewer if all are read `whole`."""
     column = Column("", level.dtype, (level.root.ndim,))
 
     def decode(chunk: Chunk) -> np.ndarray:
         return as_bytes(level.positions(chunk))
 
-    windows = level.cells("vertices").windows(chunks) if chunks else []
+    windows = level.cells("vertices").windows(chunks, [whole] * len(chunks)) if chunks else []
     for at, window in enumerate(windows):
         if level.is_draco or not window.by_range:
             windows[at] = WholeWindow(window.place, partial(decode, chunks[at]))

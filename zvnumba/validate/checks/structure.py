@@ -1,6 +1,7 @@
 """Level 1: the nodes that a store needs exist and are of the right type."""
 
 from zvnumba.format.schema import LINKED_GEOMETRIES, SOURCE_COUNT
+from zvnumba.store.backends import overlap
 from zvnumba.validate.subjects.claims import WORK_FOLDER, LevelClaims, RootClaims
 from zvnumba.validate.subjects.nodes import Document
 from zvnumba.validate.table import Severity, Verdict, Verdicts, check, judge
@@ -186,7 +187,9 @@ def attributes_sub_arrays(level: LevelClaims) -> Verdicts:
     """Each vertex, fragment, object and group attribute is an array (0.7: a group of blobs)."""
     others = ("fragment_attributes", "object_attributes", "group_attributes")
     for folder in (_attribute_folder(level), *(() if level.root.draft else others)):
-        yield from (_node(level, path, _data_type(level)) for path in level.below(folder))
+        paths = level.below(folder)
+        overlap.gather(level.root.nodes.backend, level.child, paths)  # Each is fetched once.
+        yield from (_node(level, path, _data_type(level)) for path in paths)
 
 
 @check(1)

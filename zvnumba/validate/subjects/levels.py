@@ -5,7 +5,7 @@ What opens here is what levels 3 to 5 look at, so one damaged array hides no oth
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from zvnumba.format.generations import DIALECTS, parse_root
 from zvnumba.format.links import parse_signed
 from zvnumba.format.metadata import OWN_KEY, Level, Root
 from zvnumba.format.schema import Chunk, Column
+from zvnumba.store.backends import overlap
 from zvnumba.store.cells import StoredCells
 from zvnumba.store.folder import CONTENTS
 from zvnumba.store.read.reader import LevelReader
@@ -125,8 +126,9 @@ def open_levels(claims: RootClaims) -> tuple[list[OpenLevel], list[tuple[int | N
         if level is None or own.is_shell:
             continue
         reader, arrays = LevelReader(claims.nodes.backend, root, level), {}
-        for path in own.cell_arrays:
-            cells, fault = attempt(_open_cells, reader, path)
+        paths = list(own.cell_arrays)
+        opened = overlap.gather(reader.backend, partial(attempt, _open_cells, reader), paths)
+        for path, (cells, fault) in zip(paths, opened, strict=True):
             outcomes.append((index, Opening(fault, path)))
             if cells is not None:
                 arrays[path] = cells
