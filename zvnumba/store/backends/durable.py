@@ -171,12 +171,22 @@ def _sync_side_by_side(paths: list[str]) -> None:
 def _with_ancestors(folders: Iterable[str]) -> set[str]:
     """Add the folders above, up to the mount point: any of them may be new."""
     found = set()
+    device_of = cache(_device)
     for folder in folders:
         while folder not in found:
             found.add(folder)
-            if not os.path.ismount(folder):
-                folder = os.path.dirname(folder)
+            parent = os.path.dirname(folder)
+            if device_of(folder) in (None, device_of(parent)):
+                folder = parent
     return found
+
+
+def _device(folder: str) -> int | None:
+    """Return None for a folder that has gone. `os.path.ismount` costs a call for each ancestor."""
+    try:
+        return os.lstat(folder).st_dev
+    except OSError:
+        return None
 
 
 @cache
