@@ -83,6 +83,7 @@ def test_a_file_that_cannot_be_named_is_reported(s3, tmp_path):
 @pytest.mark.parametrize("seed", range(2))
 def test_a_long_listing_is_split_and_loses_nothing(s3, monkeypatch, seed):
     monkeypatch.setattr(remote, "_PAGE_KEYS", 4)
+    monkeypatch.setattr(remote, "_PAGES_IN_TURN", 1 + seed)
     rng, backend = np.random.default_rng(seed), open_backend(f"{s3.bucket}/top", s3.options)
     paths = (rng.choice(list("abc"), rng.integers(1, 6)) for _ in range(30))
     sizes = {"/".join(path): int(rng.integers(3)) for path in paths}

@@ -5,6 +5,7 @@ import os
 import shutil
 import socket
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,7 @@ import zvnumba as zn
 from tests.support.interruptions import interrupt, watched
 from tests.support.points import contents
 from zvnumba.engine.runtime import journal
+from zvnumba.store.backends import volume
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names descriptors through /proc")
 
@@ -28,7 +30,14 @@ class Disk:
             self._flushed.add(self._state(descriptor))
             fsync(descriptor)
 
+        def spy_on_all(descriptor):
+            for path in Path(os.readlink(f"/proc/self/fd/{descriptor}")).rglob("*"):
+                with suppress(FileNotFoundError):
+                    self._flushed.add(self._state(path))
+            return True
+
         monkeypatch.setattr(os, "fsync", spy)
+        monkeypatch.setattr(volume, "_sync_file_system", spy_on_all)
 
     @staticmethod
     def _state(file):
@@ -41,8 +50,10 @@ class Disk:
         return [path for path in paths if self._state(path) not in self._flushed]
 
 
-@pytest.fixture
-def disk(monkeypatch):
+@pytest.fixture(params=["file by file", "all at once"])
+def disk(monkeypatch, request):
+    unwritten = 1 << 40 if request.param == "file by file" else 0
+    monkeypatch.setattr(volume, "_unwritten_bytes", lambda: unwritten)
     return Disk(monkeypatch)
 
 
@@ -109,6 +120,7 @@ def test_a_failed_flush_keeps_the_old_store_and_none_of_the_new(
         fsync(descriptor)
 
     monkeypatch.setattr(os, "fsync", fail_for_cells)
+    monkeypatch.setattr(volume, "_sync_file_system", lambda descriptor: False)
     with pytest.raises(zn.StoreError, match="Cannot flush"):
         build(store, overwrite=True, compressor="lz4")
     assert contents(store) == whole.files

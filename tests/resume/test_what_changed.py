@@ -58,7 +58,7 @@ def test_arrays_are_known_by_their_values(tmp_path, changed):
     ids=str,
 )
 def test_other_options_leave_nothing_of_the_first_attempt(build, whole, tmp_path, options):
-    interrupt(lambda: build(tmp_path, **options), "kill", "/root/")
+    interrupt(lambda: build(tmp_path, **options), "kill", ".zvnumba/zarr.json")
     assert STARTING_OVER in build(tmp_path).notes
     assert contents(tmp_path) == whole.files
 
@@ -96,7 +96,7 @@ def test_no_journal_entry_is_believed_after_a_lost_one(build, whole, tmp_path):
     """The write tasks also write a first try at level 1, which a later step replaces."""
     interrupt(lambda: build(tmp_path), "kill", "/1/vertices/c/")
     interrupt(lambda: build(tmp_path), "kill", "/write/2")
-    interrupt(lambda: build(tmp_path), "kill", "/root/")
+    interrupt(lambda: build(tmp_path), "kill", ".zvnumba/zarr.json")
     (tmp_path / ".zvnumba/scratch/journal/00000002").unlink()
     build(tmp_path)
     assert contents(tmp_path) == whole.files

@@ -17,7 +17,7 @@ from zvnumba.format.schema import Column, default_axes
 from zvnumba.store.backends.local import LocalBackend
 from zvnumba.store.read.reader import StoreReader
 from zvnumba.store.write import sinks
-from zvnumba.store.write.writer import LevelWriter, write_root
+from zvnumba.store.write.writer import LevelWriter, root_bytes
 from zvnumba.store.zarr_v3 import nodes
 from zvnumba.store.zarr_v3.codecs import Encoding
 
@@ -60,7 +60,7 @@ def start(path, generation, geometry="graph", **changes):
 
 def finish(writer):
     writer.finish(LEVEL)
-    write_root(writer.backend, writer.root, [LEVEL])
+    writer.backend.put("zarr.json", root_bytes(writer.root, [LEVEL]))
     return StoreReader(writer.backend).level(0)
 
 

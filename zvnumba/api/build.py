@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -21,6 +22,7 @@ from zvnumba.engine.runtime.session import open_session, rehearsal, scratch_plac
 from zvnumba.errors import OptionError
 from zvnumba.inputs.opening import open_inputs
 from zvnumba.inputs.source import Context, Source
+from zvnumba.store.backends import overlap
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.read.reader import StoreReader
 
@@ -139,14 +141,19 @@ def write_source(source: Source, store: Any, options: dict[str, Any]) -> BuildRe
 
 def describe(store: Backend, notes: Sequence[str], began: float) -> BuildResult:
     """Return the result of a job that has published `store`."""
-    reader, levels = StoreReader(store), []
-    for index in reader.level_indices:
-        level = reader.level(index)
-        meta, size = level.meta, sum(size for _, size in store.walk(str(index)))
-        chunks = len(level.chunks) if meta.chunk_count is None else meta.chunk_count
-        levels.append(
-            LevelSummary(index, meta.vertex_count, chunks, meta.bin_shape, meta.chunk_shape, size)
+    reader = StoreReader(store)
+
+    def summarise(index: int) -> LevelSummary:
+        level, size = overlap.both(
+            store, partial(reader.level, index), partial(store.bytes_below, str(index))
         )
+        meta = level.meta
+        chunks = len(level.chunks) if meta.chunk_count is None else meta.chunk_count
+        return LevelSummary(
+            index, meta.vertex_count, chunks, meta.bin_shape, meta.chunk_shape, size
+        )
+
+    levels = overlap.gather(store, summarise, reader.level_indices)
     seconds = time.monotonic() - began
     return BuildResult(store.url, reader.root.geometry, tuple(levels), tuple(notes), seconds)
 

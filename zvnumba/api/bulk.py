@@ -4,14 +4,16 @@ import os
 from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Unpack
 
 from zvnumba.api.build import BuildResult, describe
-from zvnumba.api.coarsen import build_pyramid
+from zvnumba.api.coarsen import build_pyramid, settings_for
 from zvnumba.api.handle import Store, writable_backend
 from zvnumba.api.keywords import WRITING, documented
 from zvnumba.api.options import PyramidOptions, checked
-from zvnumba.engine.bulk import Bulk, Outcome
+from zvnumba.engine.attempts import Outcome
+from zvnumba.engine.bulk import Bulk
 from zvnumba.engine.runtime.session import running
 from zvnumba.errors import OptionError, ZVError
 from zvnumba.progress import open_progress
@@ -93,7 +95,8 @@ def coarsen_each(
     if len(stores) > 1 and not options.get("dry_run"):
         settings, progress = checked(PyramidOptions, options)
         with running(settings, progress) as runner:
-            yield from Bulk(runner, settings, describe).run(stores)
+            bulk = Bulk(runner, settings, describe)
+            yield from bulk.run(stores, partial(settings_for, options=options))
         return
     for store in stores:
         try:

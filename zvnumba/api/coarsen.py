@@ -29,11 +29,18 @@ def build_pyramid(store: Any, **options: Unpack[PyramidOptions]) -> BuildResult:
     The store is valid throughout, and calling again resumes an interrupted run. With `dry_run`,
     nothing is written, and the result has the expected levels and the plan.
     """
-    backend = writable_backend(store, checked(PyramidOptions, options)[0].storage_options)
-    settings, progress = checked(PyramidOptions, _following(StoreReader(backend), options))
+    given, progress = checked(PyramidOptions, options)
+    backend = writable_backend(store, given.storage_options)
+    # What is no store is refused here, before a lock is put into it.
+    settings = settings_for(StoreReader(backend), options)
     if options.get("dry_run"):
         return _dry_run(backend, settings, progress)
     return _run(backend, settings, progress, None)
+
+
+def settings_for(store: StoreReader, options: PyramidOptions) -> Options:
+    """Return what `build_pyramid` makes of its options for this store."""
+    return checked(PyramidOptions, _following(store, options))[0]
 
 
 @documented(
@@ -122,7 +129,6 @@ def _dry_run(backend: Backend, options: Options, progress: Progress) -> BuildRes
 
 def _run(backend: Backend, options: Options, progress: Progress, only: int | None) -> BuildResult:
     began = time.monotonic()
-    StoreReader(backend)  # What is no store is refused before a lock is put into it.
     with open_session(backend, options, progress) as session:
         coarsen.run(session, only, partial(coarsen.coarsen, only=only))
     return describe(backend, session.job.notes, began)

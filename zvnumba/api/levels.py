@@ -42,7 +42,7 @@ def add_resolution_level(
     if isinstance(bin_ratio, Sized) and len(bin_ratio) != ndim:
         raise OptionError(f"bin_ratio has {len(bin_ratio)} numbers for {ndim} axes.")
     level = edit_levels.add(backend, index, parse(ratios=[bin_ratio], sparsity=object_sparsity))
-    size = sum(size for _, size in backend.walk(str(index)))
+    size = backend.bytes_below(str(index))
     return LevelSummary(index, 0, 0, level.bin_shape, level.chunk_shape, size)
 
 

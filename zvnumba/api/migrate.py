@@ -11,6 +11,7 @@ from zvnumba.api.options import RunningOptions, checked
 from zvnumba.engine import migrate as engine
 from zvnumba.engine.runtime import staging
 from zvnumba.engine.runtime.session import open_session
+from zvnumba.store.backends.outline import with_outline
 from zvnumba.store.read.reader import StoreReader
 
 
@@ -32,12 +33,14 @@ def migrate(store: StoreLike, output: StoreLike, **options: Unpack[MigrateOption
     """
     began = time.monotonic()
     settings, progress = checked(MigrateOptions, options)
-    source = StoreReader(backend_of(store, settings.storage_options))
+    origin = backend_of(store, settings.storage_options)
+    source = StoreReader(with_outline(origin))
     backend = writable_backend(output, settings.storage_options)
     engine.check(source, backend, settings)
     with open_session(backend, settings, progress) as session:
-        identity = session.identity("migrate", engine.fingerprint(source))
+        state = engine.fingerprint(source.backend, source.level_indices)
+        identity = session.identity("migrate", state)
         if session.claim.finished != identity:
             staging.check_replaceable(backend, settings.overwrite)
-            session.run(identity, lambda: engine.migrate(session, source))
+            session.run(identity, lambda: engine.migrate(session, source, origin, state))
     return describe(backend, session.job.notes, began)

@@ -13,11 +13,11 @@ from zvnumba.engine.plan.survey import Survey, take_survey
 from zvnumba.engine.pyramid.driver import describe_pyramid
 from zvnumba.engine.runtime.job import InputContext, Job
 from zvnumba.engine.runtime.session import Session
-from zvnumba.engine.runtime.target import root_bytes
 from zvnumba.errors import InputError, OptionError, UnsupportedError
 from zvnumba.format.sources import with_sources
 from zvnumba.inputs.source import Source
 from zvnumba.store.read.reader import StoreReader
+from zvnumba.store.write.writer import root_bytes
 
 _CHECKED_ROWS = 1 << 18
 
@@ -32,7 +32,7 @@ def append(session: Session, store: StoreReader, addition: Addition, fingerprint
     root = with_sources(grown.root, addition.sources)
     root = describe_pyramid(root, coarse, "none", None)
     claim = session.claim
-    claim.swap(root_bytes(claim.work, root, [grown.level, *coarse]), changes.drop, changes.move)
+    claim.swap(root_bytes(root, [grown.level, *coarse]), changes.drop, changes.move)
 
 
 def check_store(store: StoreReader) -> None:

@@ -19,13 +19,14 @@ from zvnumba.engine.pyramid.objects import ObjectLevels, PyramidRequest
 from zvnumba.engine.pyramid.points import PointLevels
 from zvnumba.engine.runtime.job import Job
 from zvnumba.engine.runtime.session import Session
-from zvnumba.engine.runtime.target import Target, declare_attributes, root_bytes
+from zvnumba.engine.runtime.target import Target, declare_attributes
 from zvnumba.errors import InputError
 from zvnumba.format.metadata import Level
 from zvnumba.format.sources import with_sources
 from zvnumba.inputs.source import Source
 from zvnumba.sizes import MIB
 from zvnumba.store.read.reader import StoreReader
+from zvnumba.store.write.writer import root_bytes
 
 _CACHED_STORE_BYTES = 256 * MIB
 """A larger point cloud is not kept in the system's cache while it is written."""
@@ -49,7 +50,7 @@ def build(session: Session, source: Source, fingerprint: str) -> None:
         raise InputError(f"{source.name} changed while it was being read.")
     root = describe_pyramid(target.root, coarse, options.cross_level, options.cross_level_depth)
     root = with_sources(method.record(root, options), source.listed_inputs())
-    session.claim.publish(root_bytes(session.claim.work, root, [base, *coarse]))
+    session.claim.publish(root_bytes(root, [base, *coarse]))
 
 
 def _build_points(session: Session, survey: Survey) -> tuple[Target, Level, list[Level]]:

@@ -20,12 +20,14 @@ from zvnumba.engine.pyramid.objects import ObjectLevels, PyramidRequest
 from zvnumba.engine.pyramid.stored_points import plan_stored_points
 from zvnumba.engine.runtime.job import Job
 from zvnumba.engine.runtime.session import Session
-from zvnumba.engine.runtime.target import Target, root_bytes
+from zvnumba.engine.runtime.target import Target
 from zvnumba.errors import OptionError
 from zvnumba.format.manifests import BLOCK
 from zvnumba.format.metadata import Level
+from zvnumba.store.backends import overlap
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.read.reader import LevelReader, StoreReader
+from zvnumba.store.write.writer import root_bytes
 from zvnumba.store.zarr_v3 import nodes
 from zvnumba.store.zarr_v3.codecs import Encoding
 
@@ -37,16 +39,23 @@ _LINK_FOLDERS = ("links", "cross_chunk_links")
 def fingerprint(store: Backend) -> str:
     """Return text that changes when level 0 is written again."""
     keys = ("0/zarr.json", "0/vertices/zarr.json")
-    return sha256(repr([(store.get(key), store.stamp(key)) for key in keys]).encode()).hexdigest()
+    seen = overlap.gather(store, lambda key: (store.get(key), store.stamp(key)), keys)
+    return sha256(repr(seen).encode()).hexdigest()
 
 
-def run(session: Session, only: int | None, work: Callable[[Session, StoreReader], None]) -> None:
+def run(
+    session: Session,
+    only: int | None,
+    work: Callable[[Session, StoreReader], None],
+    *,
+    resumes: bool = True,
+) -> None:
     """Have `work` coarsen the session's store, unless all it lacked was the end of its swap."""
     backend = session.claim.store
     store = StoreReader(backend)
     identity = session.identity("coarsen", str(only), fingerprint(backend))
     if session.claim.finished != identity:
-        session.run(identity, lambda: work(session, store))
+        session.run(identity, lambda: work(session, store), resumes=resumes)
 
 
 def coarsen(session: Session, store: StoreReader, only: int | None) -> None:
@@ -178,7 +187,7 @@ def publish(session: Session, store: StoreReader, made: list[Level], only: int |
 
     def root(listed: list[Level], storage: str) -> bytes:
         described = describe_pyramid(store.root, listed[1:], storage, options.cross_level_depth)
-        return root_bytes(claim.work, method.record(described, options, only is None), listed)
+        return root_bytes(method.record(described, options, only is None), listed)
 
     for level in kept:
         forget(store.level(level.index), set(drop) - set(move), level.parent_level)
@@ -199,10 +208,11 @@ def forget(level: LevelReader, drop: Collection[str], parent: int | None) -> Non
 
 def _cross_level_keys(store: Backend, index: int) -> list[str]:
     """Return the folders of a level that hold links to other levels, or their attributes."""
-    folders = [f"{index}/{name}" for name in _LINK_FOLDERS]
-    for name in _LINK_FOLDERS:
-        parent = f"{index}/{name[:-1]}_attributes"
-        folders += [f"{parent}/{child}" for child in store.children(parent)]
+    present = store.children(str(index))
+    folders = [f"{index}/{name}" for name in _LINK_FOLDERS if name in present]
+    for name in (f"{family[:-1]}_attributes" for family in _LINK_FOLDERS):
+        if name in present:
+            folders += [f"{index}/{name}/{child}" for child in store.children(f"{index}/{name}")]
     keys = []
     for folder in folders:
         children = [child for child in store.children(folder) if child != "zarr.json"]

@@ -7,7 +7,6 @@ from zvnumba.engine.options import Options
 from zvnumba.engine.plan.schedule import check_pyramid_options, schedule_for
 from zvnumba.engine.pyramid.driver import describe_pyramid
 from zvnumba.engine.runtime import staging
-from zvnumba.engine.runtime.target import root_bytes
 from zvnumba.errors import OptionError
 from zvnumba.format import arrays
 from zvnumba.format.links import signed
@@ -15,7 +14,7 @@ from zvnumba.format.manifests import Manifests
 from zvnumba.format.metadata import Level
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.read.reader import LevelReader, StoreReader
-from zvnumba.store.write.writer import LevelWriter
+from zvnumba.store.write.writer import LevelWriter, root_bytes
 
 
 def add(backend: Backend, index: int, options: Options) -> Level:
@@ -48,10 +47,10 @@ def add(backend: Backend, index: int, options: Options) -> Level:
             LevelWriter(claim.target, store.root, index, step.chunk_shape, encoding), base, level
         )
         claim.swap(
-            root_bytes(claim.work, store.root, [*others, level]),
+            root_bytes(store.root, [*others, level]),
             [str(index)] if backend.children(str(index)) else [],
             [str(index)],
-            root_bytes(claim.work, store.root, others),
+            root_bytes(store.root, others),
         )
     return level
 
@@ -89,7 +88,7 @@ def remove(backend: Backend, index: int) -> None:
         for level in kept:
             parent = level.meta.parent_level
             coarsen.forget(level, drop, below if parent == index else parent)
-        data = root_bytes(claim.work, root, metas)
+        data = root_bytes(root, metas)
         claim.swap(data, drop, [], data)
 
 

@@ -63,7 +63,7 @@ def forecast_coarsen(job: Job, store: StoreReader, scratch: Backend) -> Forecast
     """Plan the pyramid of a store from the sizes of its chunks, or refuse as `coarsen` would."""
     request = request_for(job.options, store, store.backend, None)
     level, meta = request.level0, request.level0.meta
-    size = sum(size for _, size in store.backend.walk("0"))
+    size = store.backend.bytes_below("0")
     base = LevelSummary(
         0, meta.vertex_count, len(level.chunks), meta.bin_shape, meta.chunk_shape, size
     )
@@ -106,7 +106,7 @@ def forecast_append(job: Job, store: StoreReader, addition: Addition, scratch: B
     ]
     chunks = groups.group(np.vstack([old.chunk_table, touched]))[0]
     count, stored = addition.joined.count, survey.expected.stored
-    size = sum(size for _, size in store.backend.walk("0")) + int(addition.new.count * stored)
+    size = store.backend.bytes_below("0") + int(addition.new.count * stored)
     base = LevelSummary(0, count, len(chunks), old.meta.bin_shape, old.meta.chunk_shape, size)
     bins = estimates.occupied_bins(old_counts, layout.grid) + addition.new.count / layout.density
     coarse = _coarse_levels(schedule_for(job.options, target.root), base, chunks, bins, stored)

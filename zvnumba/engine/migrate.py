@@ -5,10 +5,13 @@ anew, and the object index is written in the target's layout.
 """
 
 import os
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from hashlib import sha256
-from typing import Any
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +23,7 @@ from zvnumba.engine.runtime.exchange import Exchange
 from zvnumba.engine.runtime.job import Job
 from zvnumba.engine.runtime.session import Session
 from zvnumba.engine.runtime.sharing import Left, Sharers, cut_chunks, leave
-from zvnumba.engine.runtime.target import declare_attributes, root_bytes
+from zvnumba.engine.runtime.target import declare_attributes
 from zvnumba.errors import OptionError, StoreError, UnsupportedError
 from zvnumba.format import arrays, fragments, links
 from zvnumba.format.arrays import CellArray
@@ -28,17 +31,18 @@ from zvnumba.format.fields import located
 from zvnumba.format.links import LinkFamily
 from zvnumba.format.metadata import Level, Root
 from zvnumba.format.ragged import offsets_of
-from zvnumba.format.schema import Chunk
+from zvnumba.format.schema import Chunk, Column
 from zvnumba.scratch import storable
 from zvnumba.store import extras
 from zvnumba.store.backends import overlap
 from zvnumba.store.backends.backend import Backend
+from zvnumba.store.read import batches
 from zvnumba.store.read.reader import LevelReader, StoreReader
 from zvnumba.store.read.rows import open_attribute, open_positions
 from zvnumba.store.write.cell_writer import CellBatch
 from zvnumba.store.write.object_writer import ObjectWriter
 from zvnumba.store.write.shared_files import Portion
-from zvnumba.store.write.writer import LevelWriter
+from zvnumba.store.write.writer import LevelWriter, root_bytes
 from zvnumba.store.zarr_v3.codecs import Encoding
 from zvnumba.tasks import Call, Stage, Task, TaskId
 
@@ -48,11 +52,11 @@ _INDEX_BYTES = 24 << 20
 """Working memory for a fragment index of the most bins that `build` chooses."""
 
 
-def fingerprint(store: StoreReader) -> str:
-    """Return text that changes when the store or one of its levels is written again."""
-    keys = ["zarr.json", *(f"{index}/zarr.json" for index in store.level_indices)]
-    seen = [(store.backend.get(key), store.backend.stamp(key)) for key in keys]
-    return sha256(repr([store.backend.url, seen]).encode()).hexdigest()
+def fingerprint(store: Backend, levels: Sequence[int]) -> str:
+    """Return text that changes when the store or one of its `levels` is written again."""
+    keys = ["zarr.json", *(f"{index}/zarr.json" for index in levels)]
+    seen = overlap.gather(store, lambda key: (store.get(key), store.stamp(key)), keys)
+    return sha256(repr([store.url, seen]).encode()).hexdigest()
 
 
 def check(store: StoreReader, output: Backend, options: Options) -> None:
@@ -88,9 +92,12 @@ def _numbered_by_fragment(level: LevelReader) -> bool:
     return same and bool((found.counts == 1).all())
 
 
-def migrate(session: Session, store: StoreReader) -> None:
-    """Write the copy, or go on with an interrupted attempt."""
-    job, claim, before = session.job, session.claim, fingerprint(store)
+def migrate(session: Session, store: StoreReader, origin: Backend, state: str) -> None:
+    """Write the copy, or go on with an interrupted attempt.
+
+    `store` may remember nodes. The `origin` itself must still have the fingerprint `state`.
+    """
+    job, claim = session.job, session.claim
     generation, sources = job.options.format_version, list(map(store.level, store.level_indices))
     root = extras.converted_root(store.root, [level.meta for level in sources], generation)
     if job.options.object_index == "identity":
@@ -102,10 +109,16 @@ def migrate(session: Session, store: StoreReader) -> None:
     stages = [*(stage for plan in plans for stage in plan.stages), files]
     session.check_disk(stages)
     job.executor.run(stages)
-    made = [copy.finish(job, plan) for copy, plan in zip(copies, plans, strict=True)]
-    if fingerprint(store) != before:
+    levels = [copy.finish_data(job, plan) for copy, plan in zip(copies, plans, strict=True)]
+    farthest = min(claim.target, origin, key=lambda place: place.is_local)
+    for notes in overlap.gather(
+        farthest, lambda at: copies[at].finish(levels[at]), range(len(levels))
+    ):
+        for note in notes:
+            job.note(note)
+    if fingerprint(origin, store.level_indices) != state:
         raise StoreError(f"{store.backend.url} changed while it was being read.")
-    claim.publish(root_bytes(claim.work, declare_attributes(root, sources[0]), made))
+    claim.publish(root_bytes(declare_attributes(root, sources[0]), levels))
 
 
 def _copy_file(source: Backend, target: Backend, call: Call[str]) -> None:
@@ -136,8 +149,17 @@ class _Share:
     """A task's `chunks`. The rows of a `heavy` one are copied by its pieces."""
 
     chunks: list[Chunk]
+    counts: list[int]
     shared: bool
     heavy: bool
+
+
+class _Cell(NamedTuple):
+    """A cell to be copied, of about `size` bytes."""
+
+    path: str
+    chunk: Chunk
+    size: int
 
 
 @dataclass(frozen=True)
@@ -191,8 +213,8 @@ class _Copy:
         source = self.source
         return [
             arrays.vertices(source.dtype, "draco" if source.is_draco else "raw"),
-            arrays.vertex_fragments(),
             *map(arrays.vertex_attribute, source.stored_columns),
+            arrays.vertex_fragments(),
             *map(arrays.fragment_attribute, source.fragment_columns),
         ]
 
@@ -232,7 +254,7 @@ class _Copy:
                 memory += 3 * widest * int(own.max())
                 memory += int(2 * stored * own.sum()) if writer.encoding.shard else 0
             memory += _LINK_BYTES * int(own.max()) if self.families else 0
-            share = _Share(chunks, cut.shared is not None, count > 1)
+            share = _Share(chunks, own.tolist(), cut.shared is not None, count > 1)
             tasks.append(Task(share, len(chunks), min(memory, job.budget.data)))
         label, size = f"Level {number}", int(counts.sum() * stored)
         cells = Stage(f"chunks-{number}", label, self._copy_chunks, tasks, store_bytes=size)
@@ -242,7 +264,8 @@ class _Copy:
             stages.insert(0, Stage(f"pieces-{number}", label, self._copy_piece, piece_tasks))
         return [*stages, *sharers.stages(job, f"join-{number}", writer, stages)], cells
 
-    def finish(self, job: Job, plan: _LevelPlan) -> Level:
+    def finish_data(self, job: Job, plan: _LevelPlan) -> Level:
+        """Complete the level's arrays, links and objects; return what its node is to say."""
         source, writer, meta = self.source, self.writer, self.source.meta
         copied = job.executor.results(plan.chunks)
         writer.finish_arrays((array, source.chunks) for array in self._arrays())
@@ -251,10 +274,14 @@ class _Copy:
         if self._has_objects():
             self._finish_objects(job, plan)
         tile = all(each.tiled for each in copied) and not source.is_draco
-        level = replace(meta, fragments_tile=tile, deferred_presence=False)
-        writer.finish(level)
-        extras.carry_attributes(source.folder, writer, job.note)
-        return level
+        return replace(meta, fragments_tile=tile, deferred_presence=False)
+
+    def finish(self, level: Level) -> list[str]:
+        """Write the level's node and carry unknown attributes over; return notes for the user."""
+        notes: list[str] = []
+        self.writer.finish(level)
+        extras.carry_attributes(self.source.folder, self.writer, notes.append)
+        return notes
 
     def _check_homes(self) -> None:
         for stored, _ in self.families:
@@ -269,13 +296,11 @@ class _Copy:
         receipts: list[list[np.ndarray]] = [[] for _ in self.families]
         portions: list[Portion] | None = [] if call.work.shared else None
         tiled, chunks = True, call.work.chunks
-        with self.writer.cells(portions) as out:
-            if call.work.heavy:
-                counts = self.source.counts(chunks).tolist()
-            else:
-                counts = [self._copy_rows(out, chunk) for chunk in chunks]
-            for chunk, rows in zip(chunks, counts, strict=True):
-                tiled &= self._copy_fragments(out, chunk, rows)
+        with self.writer.cells(portions) as out, closing(self._payloads(call.work)) as payloads:
+            for chunk, rows in zip(chunks, call.work.counts, strict=True):
+                if not call.work.heavy:
+                    self._copy_rows(out, chunk, rows, payloads)
+                tiled &= self._copy_fragments(out, chunk, rows, payloads)
                 for (stored, family), own in zip(self.families, receipts, strict=True):
                     records = links.unfile(stored, self.source.link_cells(chunk, stored.delta))
                     own.append(self.writer.put_links(out, family, records))
@@ -284,45 +309,77 @@ class _Copy:
         left = leave(self.exchange, call.name, portions)
         return _Copied(tiled, list(map(np.concatenate, receipts)), left)
 
-    def _copy_rows(self, out: CellBatch, chunk: Chunk) -> int:
-        """Copy a chunk's vertices with their attributes; return their number."""
-        source, vertices = self.source, self._arrays()[0]
-        if source.is_draco:
-            rows = source.count(chunk)
-            out.put(vertices, chunk, source.folder.payload(vertices.path, chunk, "copy"))
-        else:
-            positions = source.positions(chunk, "copy")
-            rows = len(positions)
-            out.put(vertices, chunk, positions)
-        into = "copy" if source.backend.is_local else None  # Requests side by side share no buffer.
-        fetched = overlap.in_order(
-            source.backend,
-            lambda column: source.attribute(column.name, chunk, into, rows=rows),
-            source.stored_columns,
-            lambda column: rows * column.row_bytes,
-        )
-        for column, values in zip(source.stored_columns, fetched, strict=True):
-            out.put(arrays.vertex_attribute(column), chunk, values)
-        return rows
+    def _payloads(self, share: _Share) -> Generator[np.ndarray, None, None]:
+        """Yield the cells of each chunk in the order of `_arrays`, while later ones are fetched.
+
+        Each holds until the next is asked for. Of a heavy chunk there are only the fragments'.
+        """
+        source = self.source
+        widths = [8 * source.root.ndim, *(column.row_bytes for column in source.stored_columns)]
+        paths = [array.path for array in self._arrays()]
+        # There are seldom more fragments than vertices.
+        sizes = [*widths, 8, *(column.row_bytes for column in source.fragment_columns)]
+        copied = list(zip(paths, sizes, strict=True))[len(widths) if share.heavy else 0 :]
+        wanted = [
+            _Cell(path, chunk, rows * width)
+            for chunk, rows in zip(share.chunks, share.counts, strict=True)
+            for path, width in copied
+        ]
+
+        def fetch(cell: _Cell) -> batches.CellBatch:
+            return batches.CellBatch(source.cells(cell.path), [cell.chunk])
+
+        with closing(overlap.in_order(source.backend, fetch, wanted, attrgetter("size"))) as ahead:
+            for cell, batch in zip(wanted, ahead, strict=True):
+                payload = batch.read(cell.chunk, "copy")
+                yield batch.cells.require(cell.chunk) if payload is None else payload
+
+    def _copy_rows(
+        self, out: CellBatch, chunk: Chunk, rows: int, payloads: Iterator[np.ndarray]
+    ) -> None:
+        """Copy a chunk's vertices with their attributes."""
+        source, vertices = self.source, next(payloads)
+        if not source.is_draco:
+            vertices = source.as_positions(chunk, vertices)
+        out.put(self._arrays()[0], chunk, vertices)
+        for column in source.stored_columns:
+            self._copy_values(out, arrays.vertex_attribute(column), column, chunk, rows, payloads)
+
+    def _copy_values(
+        self,
+        out: CellBatch,
+        array: CellArray,
+        column: Column,
+        chunk: Chunk,
+        rows: int,
+        payloads: Iterator[np.ndarray],
+    ) -> None:
+        folder, payload = self.source.folder, next(payloads)
+        values = folder.as_rows(array.path, chunk, payload, column.dtype, column.shape, rows)
+        out.put(array, chunk, values)
 
     def _copy_piece(self, call: Call[Piece]) -> _Copied:
         source, chunk = self.source, call.work.chunk
         positions = open_positions(source, [chunk])[0]
         start, stop = call.work.rows(positions.count)
-        cells = {self._arrays()[0]: positions}
-        for column in source.stored_columns:
-            values = open_attribute(source, column, [chunk], [positions.count])[0]
-            cells[arrays.vertex_attribute(column)] = values
+        columns = source.stored_columns
+        opened = overlap.gather(
+            source.backend,
+            lambda column: open_attribute(source, column, [chunk], [positions.count])[0],
+            columns,
+        )
+        cells = dict(zip(self._arrays(), [positions, *opened], strict=False))
         portions: list[Portion] = []
         with self.writer.cells(portions) as out:
             for array, cell in cells.items():
                 out.put_part(array, chunk, cell.read(start, stop, "copy"), start, cell.count)
         return _Copied(True, [], leave(self.exchange, call.name, portions))
 
-    def _copy_fragments(self, out: CellBatch, chunk: Chunk, rows: int) -> bool:
+    def _copy_fragments(
+        self, out: CellBatch, chunk: Chunk, rows: int, payloads: Iterator[np.ndarray]
+    ) -> bool:
         """Copy a chunk's fragments with their attributes; say whether they tile its `rows`."""
-        source, index = self.source, arrays.vertex_fragments()
-        payload = source.folder.payload(index.path, chunk, "copy")
+        source, index, payload = self.source, arrays.vertex_fragments(), next(payloads)
         with located(source.cells(index.path).place(chunk)):
             found = fragments.decode(payload, rows)
         tiled = found.tiles(rows)
@@ -334,8 +391,8 @@ class _Copy:
         else:
             out.put(index, chunk, payload)
         for column in source.fragment_columns:
-            values = source.fragment_attribute(column.name, chunk, rows=len(found))
-            out.put(arrays.fragment_attribute(column), chunk, values)
+            array = arrays.fragment_attribute(column)
+            self._copy_values(out, array, column, chunk, len(found), payloads)
         return tiled
 
     def _has_objects(self) -> bool:

@@ -89,7 +89,7 @@ def _level(level: LevelReader, sized: bool) -> dict[str, Any]:
         "chunk_count": len(level.chunks) if meta.chunk_count is None else meta.chunk_count,
         "bin_shape": list(meta.bin_shape),
         "chunk_shape": list(meta.chunk_shape),
-        "bytes": sum(size for _, size in level.backend.walk(str(meta.index))) if sized else None,
+        "bytes": level.backend.bytes_below(str(meta.index)) if sized else None,
     }
 
 

@@ -1,7 +1,9 @@
 """Carry what the format does not define from one store to its copy in another generation."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Collection
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from zvnumba.errors import StoreError, UnsupportedError
@@ -59,6 +61,9 @@ _LAYOUT_KEYS = {
 """What a node says of how its bytes are laid out, which the copy says anew."""
 _ROOT_LAYOUT_KEYS = ("manifest_layout", "shard_shape", "shard_layout", "shard_size")
 _FORMER_SCALES = "former_multiscales"
+
+_Described = tuple[str, dict[str, Any], dict[str, Any]]
+"""A node's path, its block, and its other attributes."""
 
 
 def converted_root(root: Root, levels: list[Level], generation: str) -> Root:
@@ -122,24 +127,36 @@ def carry_attributes(
 ) -> None:
     """Add the unknown attributes of each node in a level to its counterpart, but the `outdated`."""
     left_out = {*_LAYOUT_KEYS, *outdated}
-    for family in set(source.children("")).intersection(_FAMILIES):
-        for path, block, foreign in _described(source, family):
+    families = sorted(set(source.children("")).intersection(_FAMILIES))
+    carried: dict[str, list[_Described]] = defaultdict(list)
+    for family in overlap.gather(source.backend, partial(_described, source), families):
+        for path, block, foreign in family:
             block = {key: value for key, value in block.items() if key not in left_out}
-            if not (block or foreign):
-                continue
-            place = _counterpart(target, path)
-            node = target.node(place)
-            if node is None:
-                if lost := sorted({*block, *foreign} - {"name", "encoding", "channel_names"}):
-                    note(f"{source.key(path)} has no counterpart; left out: {', '.join(lost)}.")
-                continue
-            own, outside = target.dialect.unwrap(node["attributes"])
-            if "zv_array" in own:
-                merged = target.dialect.wrap(own | block, outside | foreign)
-            else:
-                merged = node["attributes"] | foreign | block
-            if merged != node["attributes"]:
-                nodes.write_node(target.backend, target.key(place), node | {"attributes": merged})
+            if block or foreign:
+                carried[_counterpart(target, path)].append((path, block, foreign))
+    for notes in overlap.gather(target.backend, lambda at: _add(target, at, carried[at]), carried):
+        for text in notes:
+            note(text)
+
+
+def _add(target: Folder, place: str, carried: list[_Described]) -> list[str]:
+    """Add what is `carried` to the node `place`; return notes of what had to be left out."""
+    node, notes = target.node(place), []
+    if node is None:
+        for path, block, foreign in carried:
+            if lost := sorted({*block, *foreign} - {"name", "encoding", "channel_names"}):
+                notes.append(f"{target.key(path)} has no counterpart; left out: {', '.join(lost)}.")
+        return notes
+    merged = node["attributes"]
+    for _, block, foreign in carried:
+        own, outside = target.dialect.unwrap(merged)
+        if "zv_array" in own:
+            merged = target.dialect.wrap(own | block, outside | foreign)
+        else:
+            merged = merged | foreign | block
+    if merged != node["attributes"]:
+        nodes.write_node(target.backend, target.key(place), node | {"attributes": merged})
+    return notes
 
 
 def _counterpart(target: Folder, path: str) -> str:
@@ -151,18 +168,19 @@ def _counterpart(target: Folder, path: str) -> str:
     return f"cross_chunk_{place}" if depth and target.node(place) is None else place
 
 
-def _described(folder: Folder, path: str) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
-    """Yield (path, block, other attributes) for the node `path` and the nodes below it."""
-    node = folder.node(path)
+def _described(folder: Folder, path: str) -> list[_Described]:
+    """Return the node `path` and the nodes below it."""
+    node, found = folder.node(path), []
     block: dict[str, Any] = {}
     if node is not None:
         with folder.at(path):
             block, foreign = folder.dialect.unwrap(node["attributes"])
-        yield path, block, foreign
+        # The list of chunks is no part of what is carried, and may be long.
+        block = {key: value for key, value in block.items() if key != "nonempty_chunks"}
+        found.append((path, block, foreign))
     is_leaf = (node or {}).get("node_type") == "array" or (folder.has_blobs and "zv_array" in block)
     if path == "object_index" or not is_leaf:
         paths = [f"{path}/{name}" for name in folder.children(path)]
-        for below in overlap.in_order(
-            folder.backend, lambda child: list(_described(folder, child)), paths
-        ):
-            yield from below
+        for below in overlap.gather(folder.backend, partial(_described, folder), paths):
+            found += below
+    return found

@@ -137,7 +137,18 @@ class StoredFolder(Folder):
         count: int | None = None,
     ) -> np.ndarray:
         """Return a cell as rows of `shape`, of which there must be `count` if that is given."""
-        payload = self.payload(path, chunk, into)
+        return self.as_rows(path, chunk, self.payload(path, chunk, into), dtype, shape, count)
+
+    def as_rows(
+        self,
+        path: str,
+        chunk: Chunk,
+        payload: np.ndarray,
+        dtype: np.dtype[Any],
+        shape: tuple[int, ...],
+        count: int | None,
+    ) -> np.ndarray:
+        """Do what `rows` does with a payload that is in hand."""
         with located(self.cells(path).place(chunk)):
             rows = arrays.as_rows(payload, dtype, shape)
             if count not in (None, len(rows)):

@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
+from zvnumba import waits
 from zvnumba.errors import OptionError, ResourceError, require
 from zvnumba.tasks import cluster, threads
 from zvnumba.tasks.graph import Call, Outcome, Progress, Stage, Task, TaskId
@@ -20,12 +21,18 @@ log = logging.getLogger("zvnumba")
 
 
 class Runner:
-    """Runs stages on threads, or on the cluster of `client`. Make one with `open_runner`."""
+    """Runs stages on threads, or on the cluster of `client`. Make one with `open_runner`.
 
-    def __init__(self, workers: int, progress: Progress, client: Any = None) -> None:
-        self.workers = workers
+    With `inline`, the one worker is the calling thread, which spares a short job its threads.
+    """
+
+    def __init__(
+        self, workers: int, progress: Progress, client: Any = None, *, inline: bool = False
+    ) -> None:
+        self.workers, self._inline = workers, inline
         self.progress = progress
         self.client = client
+        self._earlier_waits = waits.count()
         self._worker_memory: list[int] | None = None
         self.escorting: Callable[[], AbstractContextManager[Escort]] = _no_escort
         """Entered around each graph on a cluster. It yields the escort of that graph's tasks."""
@@ -47,7 +54,8 @@ class Runner:
             if watch.idle:
                 return
             if self.client is None:
-                threads.run(stages, known, watch.finished, self.workers, budget)
+                count = 0 if self._inline else self.tasks_at_once()
+                threads.run(stages, known, watch.finished, self.workers, budget, count)
             else:
                 with self.escorting() as escort:
                     cluster.run(stages, known, watch.finished, self.client, escort)
@@ -71,6 +79,11 @@ class Runner:
         results: dict[TaskId, R] = {}
         self.run([stage], {}, results.__setitem__, limit or sys.maxsize)
         return [results[task] for task in stage.ids]
+
+    def tasks_at_once(self) -> int:
+        """Return the most tasks under way on threads: more once the job has used the network."""
+        is_afar = waits.count() > self._earlier_waits and not self._inline
+        return self.workers * (threads.TASKS_PER_WORKER_AFAR if is_afar else 1)
 
     def worker_memory(self) -> list[int]:
         """Return the bytes that each thread may use on the cluster's workers that have a limit."""

@@ -9,14 +9,21 @@ from contextvars import copy_context
 from functools import partial
 from typing import Any
 
-from zvnumba import buffers
+from zvnumba import buffers, waits
 from zvnumba.errors import ResourceError
 from zvnumba.sizes import describe_bytes
 from zvnumba.tasks.graph import Call, Outcome, Stage, TaskId, execute
 
+TASKS_PER_WORKER_AFAR = 3
+"""How many tasks may be under way for each worker, in a job that waits for the network."""
+
 
 class MemoryGate:
-    """Lets a task start only when its memory fits beside that of the running ones.
+    """Lets a task start only when a worker is free, and its memory fits beside the running ones.
+
+    A task that waits for the network frees its worker, and goes on later without asking: it may
+    hold a lock that the others need. Tasks beyond one for each worker get half of the budget at
+    most, which leaves room for their requests.
 
     A task works in the buffers that an earlier one left, since fresh memory is slow. Those that it
     has no use for count against the budget, as idle ones do, and are freed when room is needed.
@@ -24,6 +31,7 @@ class MemoryGate:
 
     def __init__(self, budget: int, workers: int = 1) -> None:
         self._budget, self._workers, self._running = budget, workers, 0
+        self._tasks = self._computing = 0
         self._idle: list[buffers.Workspace] = []
         self._used: dict[str, set[str]] = defaultdict(set)
         """The buffers that the tasks of each stage have asked for."""
@@ -32,22 +40,35 @@ class MemoryGate:
     @contextmanager
     def admit(self, stage: str, need: int) -> Iterator[None]:
         with self._changed:
-            self._changed.wait_for(
-                lambda: self._running + need <= self._budget or not self._running
-            )
+            self._changed.wait_for(lambda: self._has_room(need))
+            self._tasks += 1
+            self._computing += 1
             workspace = self._take(stage, need)
             need = self._need_with(workspace, stage, need)
             self._running += need
             while self._idle and self._running + sum(w.size for w in self._idle) > self._budget:
                 del self._idle[0]
         try:
-            with buffers.using(workspace):
+            with buffers.using(workspace), waits.listening(self._hear):
                 yield
         finally:
             with self._changed:
                 self._running -= need
+                self._tasks -= 1
+                self._computing -= 1
                 self._used[stage] |= workspace.asked
                 self._idle.append(workspace)
+                self._changed.notify_all()
+
+    def _has_room(self, need: int) -> bool:
+        if self._tasks < self._workers:
+            return self._running + need <= self._budget or not self._running
+        return self._computing < self._workers and self._running + need <= self._budget // 2
+
+    def _hear(self, is_waiting: bool) -> None:
+        with self._changed:
+            self._computing += -1 if is_waiting else 1
+            if self._computing < self._workers:
                 self._changed.notify_all()
 
     def _take(self, stage: str, need: int) -> buffers.Workspace:
@@ -76,12 +97,14 @@ def run(
     finished: Callable[[TaskId, Outcome], None],
     workers: int,
     budget: int,
+    threads: int,
 ) -> None:
     """Run the tasks whose results are not `known`; call `finished` in this thread after each.
 
-    Tasks see the context variables of the caller.
+    As many as `threads` are under way at once; with 0, this thread runs them in turn. Tasks see
+    the context variables of the caller.
     """
-    from dask.local import get_async
+    from dask.local import get_async, get_sync
 
     gate, context = MemoryGate(budget, workers), copy_context()
 
@@ -117,6 +140,9 @@ def run(
         finished(tasks[key], outcome)
 
     hooks = [(None, None, None, after, None)]
+    if not threads:
+        get_sync(graph, list(graph), callbacks=hooks, chunksize=1)
+        return
     # The threads end with the graph, so that none writes after a failure.
-    with ThreadPoolExecutor(workers, thread_name_prefix="zvnumba") as pool:
-        get_async(pool.submit, workers, graph, list(graph), callbacks=hooks, chunksize=1)
+    with ThreadPoolExecutor(threads, thread_name_prefix="zvnumba") as pool:
+        get_async(pool.submit, threads, graph, list(graph), callbacks=hooks, chunksize=1)

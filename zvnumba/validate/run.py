@@ -3,6 +3,7 @@
 import numpy as np
 
 from zvnumba.store.backends.backend import Backend
+from zvnumba.store.backends.outline import with_outline
 from zvnumba.tasks import Runner
 
 # Importing a module enters its checks in the table, and the report keeps their order.
@@ -33,7 +34,7 @@ def run_checks(
 ) -> list[Check]:
     """Return the report's lines. The tasks that run at once stay within `memory` bytes."""
     with np.errstate(all="ignore"):  # A damaged store may hold any number.
-        root = RootClaims(backend, strict)
+        root = RootClaims(with_outline(backend), strict)
         findings = Findings(tier if root.block else 1)
         findings.examine(root)
         for index, level in root.levels.items():

@@ -12,6 +12,7 @@ from zvnumba.engine.plan.steps import TOP_VERTICES
 from zvnumba.errors import OptionError
 from zvnumba.format.metadata import THIN, Root
 from zvnumba.format.schema import PATH_GEOMETRIES, Column
+from zvnumba.inputs.las.points import BIT_FIELDS
 
 ADVICE = "--method thin"
 
@@ -84,6 +85,8 @@ def label_advice(
     for rule in rules:
         column = rule.column
         if rule.mode != "mode" or column.name in options.agg or column.dtype == bool:
+            continue
+        if column.name in BIT_FIELDS and column.dtype == np.uint8:
             continue
         if column.categories is not None:
             many = len(column.categories) >= _MANY_VALUES

@@ -11,17 +11,20 @@ from base64 import b64decode
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
 from zvnumba.engine.aggregate.labels import present
 from zvnumba.format.fields import Fields
-from zvnumba.format.schema import Column, Schema
+from zvnumba.format.schema import Chunk, Column, Schema
 from zvnumba.inputs.las.points import extra_slot
 from zvnumba.inputs.names import original_name
 from zvnumba.inputs.tables.values import words_of
 from zvnumba.store.backends import overlap
 from zvnumba.store.read.reader import LevelReader
+from zvnumba.store.read.rows import open_attribute
+from zvnumba.store.read.vertex_reader import column_named
 
 Sampler = Callable[[str], np.ndarray]
 """Gives some rows of an attribute, in runs of neighbours, chosen from the data alone."""
@@ -64,17 +67,19 @@ def vertex_columns(schema: Schema, sample: Sampler) -> tuple[Column, ...]:
 def stored_sampler(level: LevelReader) -> Sampler:
     """Sample the first rows of some chunks, which are spread over the level."""
     chunks = level.chunks[:: -(-len(level.chunks) // _SAMPLED_CHUNKS) or 1]
+    counts = cache(lambda: dict(zip(chunks, level.counts(chunks).tolist(), strict=True)))
+
+    def first_rows(column: Column, chunk: Chunk) -> np.ndarray:
+        count = counts()[chunk]
+        (cell,) = open_attribute(level, column, [chunk], [count], [count <= _SAMPLED_ROWS])
+        return cell.read(0, min(count, _SAMPLED_ROWS // _SAMPLED_CHUNKS))
 
     def sample(name: str) -> np.ndarray:
-        rows = _SAMPLED_ROWS // _SAMPLED_CHUNKS
-        found = list(
-            overlap.in_order(
-                level.backend,
-                lambda chunk: level.attribute(name, chunk)[:rows].copy(),
-                chunks,
-                lambda _: 8 * level.meta.vertex_count // len(level.chunks),
-            )
-        )
+        # A cell that is not read by range is held whole.
+        column = column_named(level.schema.columns, name)
+        sizes = {chunk: count * column.row_bytes for chunk, count in counts().items()}
+        read = partial(first_rows, column)
+        found = list(overlap.in_order(level.backend, read, chunks, sizes.__getitem__))
         return np.concatenate(found) if found else no_sample(name)
 
     return sample

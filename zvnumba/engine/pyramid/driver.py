@@ -25,7 +25,10 @@ class LevelRule(Protocol):
         """Make a step as level `index`; return its count of vertices."""
 
     def keep(self, number: int, parent: int) -> Level:
-        """Complete a merged step as a level."""
+        """Take a merged step as a level. Its nodes may be left to `finish`."""
+
+    def finish(self) -> None:
+        """Write what the kept levels still lack."""
 
     def discard(self, number: int) -> None:
         """Remove what there is of a step."""
@@ -47,6 +50,7 @@ def build_levels(
             count = merged
         else:
             rule.discard(number)
+    rule.finish()
     return levels
 
 

@@ -141,13 +141,16 @@ class ObjectLevels:
             inherited_num_objects=self._index_rows(),
         )
         of_fragments = [arrays.vertex_fragments(), *map(arrays.fragment_attribute, self._values)]
-        for array in (*of_fragments, *level.vertex_arrays):
-            level.writer.finish_array(array, chunks)
+        written = (*of_fragments, *level.vertex_arrays)
+        level.writer.finish_arrays((array, chunks) for array in written)
         level.writer.finish(described)
         self.discard(number)
         if not (parent or level.rules.thin):
             self._advise()
         return described
+
+    def finish(self) -> None:
+        """Each level is complete when it is kept."""
 
     def discard(self, number: int) -> None:
         if self._merged.pop(number, None):

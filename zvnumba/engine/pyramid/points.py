@@ -6,7 +6,7 @@ little, it is taken back with those after it, and they are made again under thei
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -27,7 +27,8 @@ from zvnumba.engine.runtime.target import Target
 from zvnumba.format import arrays
 from zvnumba.format.metadata import Level
 from zvnumba.format.ragged import spans
-from zvnumba.format.schema import Schema
+from zvnumba.format.schema import Chunk, Schema
+from zvnumba.store.backends import overlap
 from zvnumba.tasks import Stage, Task, TaskId
 from zvnumba.tasks.cutting import cut
 
@@ -62,6 +63,12 @@ class _Attempt:
     stage: Stage[Any, StepReport]
 
 
+def _write_nodes(level: CoarseLevel, chunks: Sequence[Chunk], described: Level) -> None:
+    written = (*level.vertex_arrays, arrays.vertex_fragments())
+    level.writer.finish_arrays((array, chunks) for array in written)
+    level.writer.finish(described)
+
+
 class PointLevels:
     """The rule of `build_levels` for plain points, with levels numbered from `first`.
 
@@ -88,6 +95,7 @@ class PointLevels:
         self._level0: Stage[Any, StepReport] | None = None
         self._attempts: dict[int, _Attempt] = {}
         self._tried: set[int] = set()
+        self._unfinished: list[Callable[[], None]] = []
 
     def first_step(self, whole_chunks: bool = True) -> FirstStep:
         """Return what the pass over level 0 gives its partials to."""
@@ -128,12 +136,13 @@ class PointLevels:
         level, reports = self._attempts[number].level, self._reports(number)
         chunks = [tuple(chunk) for report in reports for chunk in report.chunks.tolist()]
         count = sum(int(report.counts.sum()) for report in reports)
-        written = (*level.vertex_arrays, arrays.vertex_fragments())
-        level.writer.finish_arrays((array, chunks) for array in written)
         described = replace(level.describe(parent, count, len(chunks)), fragments_tile=True)
-        level.writer.finish(described)
+        self._unfinished.append(partial(_write_nodes, level, chunks, described))
         self._count = count
         return described
+
+    def finish(self) -> None:
+        overlap.gather(self._target.backend, lambda write: write(), self._unfinished)
 
     def discard(self, number: int) -> None:
         """Take back step `number`, if it was written, and the steps written ahead of it."""

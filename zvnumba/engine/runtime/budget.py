@@ -40,7 +40,11 @@ class Budget:
     @property
     def data(self) -> int:
         """The part that is left for data."""
-        return self.total - min(_RESERVE, self.total // 2)
+        return self.data_beside(1)
+
+    def data_beside(self, processes: int) -> int:
+        """Return the part that is left for data if so many processes share the budget."""
+        return self.total - min(processes * _RESERVE, self.total // 2)
 
     def require(self, what: str, need: int, remedy: str = "") -> None:
         """Refuse work that needs more than the budget, naming another `remedy` if there is one."""
@@ -57,6 +61,11 @@ class Budget:
 def with_reserve(data: int) -> int:
     """Return the `--memory` that leaves `data` bytes for data."""
     return data + min(_RESERVE, data)
+
+
+def processes_within(memory: int) -> int:
+    """Return how many processes leave at least half of `memory` for data."""
+    return memory // (2 * _RESERVE)
 
 
 def _cgroup_limits() -> list[int]:

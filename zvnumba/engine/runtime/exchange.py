@@ -90,6 +90,8 @@ class Exchange:
     def __init__(self, scratch: Backend) -> None:
         self.scratch = scratch
         self.held: dict[str, np.ndarray] = {}
+        self.room = 0
+        """The bytes up to which `send` holds values too. It suits a job that never resumes."""
 
     def send(self, name: str, items: Sequence[tuple[Key, object]]) -> Sent:
         """Store keyed values in the file `name` and return its index."""
@@ -97,10 +99,13 @@ class Exchange:
             return NOTHING
         packed = [pack(value) for _, value in items]
         starts = offsets_of([sum(map(len, parts)) for parts in packed])
-        data = buffers.reuse("sent", int(starts[-1]), np.uint8)
+        size = int(starts[-1])
+        hold = size < self.room and size + self.held_bytes <= self.room
+        data = np.empty(size, np.uint8) if hold else buffers.reuse("sent", size, np.uint8)
         np.concatenate([part for parts in packed for part in parts], out=data)
         keys = np.array([key for key, _ in items], np.int64)
-        return self.send_pieces(name, keys, data, starts, 0 if self.scratch.is_local else 8)
+        shuffle = 0 if self.scratch.is_local else 8
+        return self.send_pieces(name, keys, data, starts, shuffle, hold=hold)
 
     def send_pieces(
         self,

@@ -39,7 +39,7 @@ class Executor:
         for stage in stages:
             self._budget.require(f"{stage.label}: one task", stage.memory, stage.remedy)
         largest = max(stage.memory for stage in stages)
-        peak = held + largest * (1 if self.on_cluster else self.runner.workers)
+        peak = held + largest * (1 if self.on_cluster else self.runner.tasks_at_once())
         return Plan(
             tasks=sum(len(stage.tasks) for stage in stages),
             memory_bytes=min(with_reserve(peak), self._budget.total),

@@ -53,9 +53,14 @@ class Session:
     def identity(self, *inputs: str) -> str:
         return identity_of(self.job.options, *inputs)
 
-    def run(self, identity: str, work: Callable[[], None]) -> None:
-        """Call `work`, which resumes an interrupted job of the same `identity`."""
+    def run(self, identity: str, work: Callable[[], None], *, resumes: bool = True) -> None:
+        """Call `work`, which as a rule `resumes` an interrupted job of the same `identity`."""
         job, claim = self.job, self.claim
+        if not (resumes or claim.previous):
+            claim.name(identity)
+            self.began = True
+            work()
+            return
         same = claim.resumes(identity)
         if claim.previous and not same:
             job.note("The unfinished job here had other inputs or options: starting over.")

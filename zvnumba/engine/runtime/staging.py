@@ -67,6 +67,10 @@ class Claim:
         """Say whether the unfinished work here is that of the job `identity`."""
         return bool(self.previous and self.previous["identity"] == identity)
 
+    def name(self, identity: str) -> None:
+        """Start a job that keeps no state: one that `adopt`s its target, in a store that exists."""
+        self._identity = identity
+
     def begin(self, identity: str, *, resume: bool) -> None:
         """Start the job `identity`, from nothing unless `resume`."""
         self._identity = identity
@@ -106,12 +110,14 @@ class Claim:
 
         Meanwhile the store has the root `interim`, or none.
         """
+        # With nothing to remove, the old root can stand in for the interim one.
+        drops = not self.in_place and (bool(drop) or interim is None)
         # All is written beforehand, so that a full disk cannot stop the swap half way.
         with overlap.Writes(self.work) as writes:
             writes.put(ROOT, root, atomic=True)
-            if interim:
+            if drops and interim:
                 writes.put(_INTERIM, interim, atomic=True)
-            if not self.in_place:
+            if drops:
                 writes.put(_DROPPING, b"", atomic=True)
             writes.start(self._flush)
             writes.start(self._confirm)
@@ -123,7 +129,7 @@ class Claim:
             "from": self._staged,
         }
         self._save(_PLAN, plan)
-        if not self.in_place:
+        if drops:
             self._drop(plan)
         self._move_in(plan)
 
@@ -205,7 +211,7 @@ def claim(store: Backend, scratch: Backend | None = None) -> Iterator[Claim]:
     try:
         with (
             exclusive(store, f"{WORK}/{_LOCK}") as confirm,
-            durable.recording() as unflushed,
+            durable.recording(store.url if store.is_local else None) as unflushed,
             durable.flushing_ahead(unflushed, but),
         ):
             yield Claim(store, confirm, unflushed, but)

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from zvnumba.format.metadata import Level, Root
+from zvnumba.format.metadata import Root
 from zvnumba.format.schema import LINKED_GEOMETRIES
 from zvnumba.format.specs import with_specs
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.read.reader import LevelReader
-from zvnumba.store.write.writer import LevelWriter, write_root
+from zvnumba.store.write.writer import LevelWriter
 from zvnumba.store.zarr_v3.codecs import Encoding
 
 
@@ -29,9 +29,3 @@ def declare_attributes(root: Root, base: LevelReader) -> Root:
     family = base.link_family() if root.geometry in LINKED_GEOMETRIES else None
     of_links = family.columns if family else ()
     return with_specs(root, base.schema.columns, of_links, base.object_attributes(slice(0)))
-
-
-def root_bytes(work: Backend, root: Root, levels: Sequence[Level]) -> bytes:
-    """Return the root node that lists `levels`; `work` is a folder for the job's own files."""
-    write_root(work.child("root"), root, levels)
-    return work.get("root/zarr.json") or b""

@@ -104,9 +104,10 @@ def _escort(gates: Sequence[fence.Gate]) -> Iterator[None]:
             raise ResourceError(
                 f"A worker on {socket.gethostname()} cannot see the {role} {gate.url}. {_ADVICE}"
             )
-    with fence.behind(partial(fence.leading_to, gates)), durable.recording() as changes:
+    home = gates[0].url if gates[0].folder.is_local else None
+    with fence.behind(partial(fence.leading_to, gates)), durable.recording(home) as changes:
         yield
-    changes.flush()
+        changes.flush()
 
 
 def _mark(worker: str) -> str:

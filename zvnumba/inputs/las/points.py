@@ -53,6 +53,8 @@ _RAY: _Fields = {"return_point_wave_location": "f4", "x_t": "f4", "y_t": "f4", "
 _WAVE = {"wavepacket_index": "u1", "wavepacket_offset": "u8", "wavepacket_size": "u4"} | _RAY
 _MEASURED = {"intensity", "scan_angle_rank", "scan_angle", *_TIME, *_COLOR, *_NIR, *_RAY}
 """The fields that can be averaged. All others are labels."""
+BIT_FIELDS = {name for name, kind in _MODERN.items() if isinstance(kind, int)}
+"""The fields that have at most 16 values in every format."""
 FORMATS = (
     _LEGACY,
     _LEGACY | _TIME,

@@ -38,6 +38,8 @@ class Backend(ABC):
     url: str
     """An absolute path or a URL."""
     is_local: bool
+    is_shared: bool = True
+    """Whether a copy in another process is known to reach the same data."""
     reads_ranges: bool = False
     """Whether `read_ranges` works."""
     can_list: bool = True
@@ -91,6 +93,9 @@ class Backend(ABC):
     @abstractmethod
     def walk(self, prefix: str = "") -> Iterator[tuple[str, int]]:
         """Yield (key, size) for everything below `prefix`."""
+
+    def bytes_below(self, prefix: str) -> int:
+        return sum(size for _, size in self.walk(prefix))
 
     @abstractmethod
     def delete(self, prefix: str = "") -> None:

@@ -9,7 +9,7 @@ import errno
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -17,9 +17,11 @@ from functools import cache
 
 from zvnumba.errors import ZVError
 from zvnumba.store.backends.failures import failure
+from zvnumba.store.backends.volume import Volume, device_of
 
 _CONCURRENT_SYNCS = 8  # A file system commits the syncs that wait together in one go.
 _FEWEST_SYNCS_A_THREAD = 16
+_FEWEST_FOR_THE_VOLUME = 24
 _AHEAD_SECONDS = 0.2
 _SYNC_FILE_RANGE_WRITE = 2
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EROFS)
@@ -29,9 +31,13 @@ class Changes:
     """The absolute paths of files that were written, and of folders whose entries changed.
 
     Safe to share between threads. Paths that have since been moved or removed are passed over.
+    `home` is a folder that exists and stays where it is, and in which most changes will lie.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, home: str | None = None) -> None:
+        self.volume, self._home = Volume(home), home
+        self._above_home: set[str] = set()
+        """The folders that lead to `home`, once they are on disk."""
         self.failure: ZVError | None = None
         """The first failed flush. The system reports a lost write once, so no later one is good."""
         self.is_read_no_more = False
@@ -41,19 +47,24 @@ class Changes:
         """
         self._files: set[str] = set()
         self._unstarted: list[str] = []
-        self._folders: set[str] = set()
+        self._folders: dict[str, int | None] = {}
+        """The device of each."""
         self._adding, self._flushing = threading.Lock(), threading.Lock()
 
     def add_file(self, path: str) -> None:
         with self._adding:
             self._files.add(path)
             self._unstarted.append(path)
-            self._folders.add(os.path.dirname(path))
+            self._add_folder(os.path.dirname(path))
 
     def add_entry(self, path: str) -> None:
         """Note that the name `path` has come or gone."""
         with self._adding:
-            self._folders.add(os.path.dirname(path))
+            self._add_folder(os.path.dirname(path))
+
+    def _add_folder(self, folder: str) -> None:
+        if self._folders.get(folder) is None:
+            self._folders[folder] = device_of(folder)
 
     def add_tree(self, top: str) -> None:
         """Take the file `top`, or all that lies below the folder `top`, as just written."""
@@ -69,46 +80,53 @@ class Changes:
         """Ask the disk to begin on the files, without waiting; return them. Only Linux can."""
         with self._adding:
             paths, self._unstarted = self._unstarted, []
-        if (start := _sync_file_range()) is None:
-            return []
-        paths = _outside(but, paths)
-        for path in paths:
-            with suppress(OSError), _opened(path) as descriptor:  # `flush` reports any failure.
-                start(descriptor, 0, 0, _SYNC_FILE_RANGE_WRITE)
-        return paths
+        return _start_writing(_outside(but, paths))
 
     def flush(self, but: str | None = None) -> None:
         """Return once all of it is on disk, `but` for what lies in that folder."""
         with self._flushing:
             if self.failure:
                 raise self.failure
-            self.start_flush(but)
             with self._adding:
                 files, folders = _outside(but, self._files), _outside(but, self._folders)
                 self._files.difference_update(files)
-                self._folders.difference_update(folders)
-            # Windows opens no folder, and NTFS logs their changes itself.
-            if sys.platform != "win32":
-                files += _with_ancestors(folders)
+                devices = [self._folders.pop(folder) for folder in folders]
+                unstarted, self._unstarted = self._unstarted, []
+            if len(files) + len(folders) >= _FEWEST_FOR_THE_VOLUME and self.volume.flush(devices):
+                self._note_way_home()
+                return
+            _start_writing(_outside(but, unstarted))
             try:
-                _sync_side_by_side(files)
+                self._flush_each(files, folders)
             except ZVError as error:
                 self.failure = error
                 raise
+
+    def _flush_each(self, files: list[str], changed: list[str]) -> None:
+        # Windows opens no folder, and NTFS logs their changes itself.
+        folders = set() if sys.platform == "win32" else _with_ancestors(changed, self._above_home)
+        _sync_side_by_side([*files, *folders])
+        if self._home in folders:
+            self._note_way_home()
+
+    def _note_way_home(self) -> None:
+        if self._home and not self._above_home:
+            self._above_home = _with_ancestors([self._home], set()) - {self._home}
 
 
 _recorded: ContextVar[Changes | None] = ContextVar("zvnumba_changes", default=None)
 
 
 @contextmanager
-def recording() -> Iterator[Changes]:
+def recording(home: str | None = None) -> Iterator[Changes]:
     """Collect what this context changes through local backends. The innermost recording gets it."""
-    changes = Changes()
+    changes = Changes(home)
     token = _recorded.set(changes)
     try:
         yield changes
     finally:
         _recorded.reset(token)
+        changes.volume.close()
 
 
 @contextmanager
@@ -145,6 +163,15 @@ def flush_file(path: str) -> None:
     _sync([path])
 
 
+def _start_writing(paths: list[str]) -> list[str]:
+    if (start := _sync_file_range()) is None:
+        return []
+    for path in paths:
+        with suppress(OSError), _opened(path) as descriptor:  # `flush` reports any failure.
+            start(descriptor, 0, 0, _SYNC_FILE_RANGE_WRITE)
+    return paths
+
+
 def _forget(paths: Iterable[str]) -> None:
     """Let the system reuse the memory of those pages of the files that are on disk."""
     for path in paths:
@@ -168,15 +195,15 @@ def _sync_side_by_side(paths: list[str]) -> None:
         list(pool.map(_sync, (paths[first::count] for first in range(count))))
 
 
-def _with_ancestors(folders: Iterable[str]) -> set[str]:
-    """Add the folders above, up to the mount point: any of them may be new."""
+def _with_ancestors(folders: Iterable[str], known: Container[str]) -> set[str]:
+    """Add the folders above, up to the mount point or the `known` ones: any of them may be new."""
     found = set()
-    device_of = cache(_device)
+    device = cache(_device)
     for folder in folders:
         while folder not in found:
             found.add(folder)
             parent = os.path.dirname(folder)
-            if device_of(folder) in (None, device_of(parent)):
+            if parent not in known and device(folder) in (None, device(parent)):
                 folder = parent
     return found
 

@@ -125,7 +125,10 @@ class LocalBackend(Backend):
             if gate:
                 gate.check()
             raise
-        durable.note_file(path)
+        if flush:
+            durable.note_entry(path)
+        else:
+            durable.note_file(path)
 
     def append(self, key: str, data: Bytes) -> None:
         path = self.path(key)

@@ -14,6 +14,7 @@ from functools import cache, partial
 from types import TracebackType
 from typing import Any, Generic, Self, TypeVar
 
+from zvnumba import waits
 from zvnumba.format.ragged import as_bytes
 from zvnumba.store.backends.backend import Backend, Bytes
 
@@ -23,7 +24,7 @@ R = TypeVar("R")
 BUDGET = 16 << 20
 """The bytes that one caller has in flight: 500 MB/s where a request takes 30 ms."""
 
-_REQUESTS_PER_CALLER = 64
+_REQUESTS_PER_CALLER = 128
 _THREADS = 256
 
 
@@ -31,6 +32,13 @@ _THREADS = 256
 def _pool(process: int) -> ThreadPoolExecutor:
     """A forked child has none of its parent's threads, hence a pool per process."""
     return ThreadPoolExecutor(_THREADS, thread_name_prefix="zvnumba-request")
+
+
+def _result(future: Future[R]) -> R:
+    if future.done():
+        return future.result()
+    with waits.waiting():
+        return future.result()
 
 
 class _Window(Generic[R]):
@@ -57,7 +65,7 @@ class _Window(Generic[R]):
         future, request, size = self._started[0]
         try:
             # What no thread has taken up runs here, so requests that wait for others cannot jam.
-            result = request() if future.cancel() else future.result()
+            result = request() if future.cancel() else _result(future)
         finally:
             if future.done():
                 self._started.popleft()

@@ -12,6 +12,7 @@ from functools import partial
 from itertools import chain
 from typing import Any, BinaryIO, Self, TypeVar
 
+from zvnumba import waits
 from zvnumba.errors import OptionError, StoreError, require
 from zvnumba.format.ragged import as_bytes
 from zvnumba.store.backends import clouds, fence, overlap
@@ -34,6 +35,8 @@ _CONCURRENT_PARTS = 2
 _FILE_UPLOAD_BYTES = 64 << 20
 """How much of a file is on its way at once, unless two parts are more."""
 _PAGE_KEYS = 1000
+_PAGES_IN_TURN = 3
+"""Splitting a listing by folders costs about as many round trips."""
 _SPLIT_DEPTH = 3
 """How many folders deep a long listing is split, so that its pages come side by side."""
 
@@ -204,7 +207,7 @@ class RemoteBackend(BucketBackend):
         def in_one_go() -> dict[str, int] | None:
             sizes: dict[str, int] = {}
             for page in obstore.list(self._store, name or None, chunk_size=_PAGE_KEYS):
-                if depth and len(page) == _PAGE_KEYS:
+                if depth and len(sizes) + len(page) >= _PAGES_IN_TURN * _PAGE_KEYS:
                     return None
                 sizes |= {meta["path"]: meta["size"] for meta in page}
             return sizes
@@ -297,7 +300,8 @@ class RemoteBackend(BucketBackend):
     @contextmanager
     def _reporting(self, action: str, key: str) -> Iterator[None]:
         try:
-            yield
+            with waits.waiting():
+                yield
         except _FAILURES as error:
             raise StoreError(
                 f"Cannot {action} {self._where(key)}: {clouds.explain(error)}"

@@ -13,6 +13,7 @@ import urllib3
 from urllib3 import BaseHTTPResponse, PoolManager, ProxyManager
 from urllib3.exceptions import HTTPError, SSLError
 
+from zvnumba import waits
 from zvnumba._version import __version__
 from zvnumba.errors import OptionError
 from zvnumba.store.backends import network
@@ -53,7 +54,8 @@ class WebClient:
         retries = self._retry["max_retries"]
         while True:
             try:
-                return self._attempt(url, span, read)
+                with waits.waiting():
+                    return self._attempt(url, span, read)
             except SSLError as error:
                 raise RequestFailed(f"{error}. {network.CERTIFICATE_ADVICE}") from error
             except (HTTPError, ConnectionError) as error:

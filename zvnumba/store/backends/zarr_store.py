@@ -47,6 +47,8 @@ def wrap(store: object) -> Backend | None:
 
 
 class ZarrBackend(BucketBackend):
+    is_shared = False
+
     def __init__(self, store: Store) -> None:
         super().__init__(str(store))
         self._store = store

@@ -78,7 +78,7 @@ class StoredObjects:
                 if found != count:
                     raise StoreError(f"there are {found} manifests, but 'num_objects' is {count}")
             if count > _ALWAYS_BELIEVED and level.backend.can_list:
-                size = sum(size for _, size in level.backend.walk(folder.key(_INDEX)))
+                size = level.backend.bytes_below(folder.key(_INDEX))
                 if count > size << 10:
                     raise StoreError(f"{size} bytes cannot index {count} objects")
         return count

@@ -15,7 +15,6 @@ from zvnumba.format.links import LinkFamily, LinkRecords
 from zvnumba.format.metadata import CONTENTS, Level, Root, chunk_multiple
 from zvnumba.format.schema import Column
 from zvnumba.store.backends import overlap
-from zvnumba.store.backends.backend import Backend
 from zvnumba.store.folder import Folder
 from zvnumba.store.write import link_writer
 from zvnumba.store.write.cell_writer import CellBatch, CellWriter
@@ -30,10 +29,9 @@ _ATTRIBUTE_FOLDERS = (
 )
 
 
-def write_root(backend: Backend, root: Root, levels: Sequence[Level]) -> None:
-    """Write the root node, listing `levels`. Attributes that `root` was read with are kept."""
-    attributes = DIALECTS[root.generation].root_attributes(root, levels)
-    nodes.write_node(backend, "", nodes.group_node(attributes))
+def root_bytes(root: Root, levels: Sequence[Level]) -> bytes:
+    """Return the root node, listing `levels`. Attributes that `root` was read with are kept."""
+    return nodes.encode(nodes.group_node(DIALECTS[root.generation].root_attributes(root, levels)))
 
 
 class LevelWriter(CellWriter):
