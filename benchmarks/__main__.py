@@ -37,6 +37,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--entwine", help="the entwine program")
     add("--pdal", help="the pdal program")
     add("--zvtools", help="the zvtools program of zarr-vectors-tools")
+    add("--release", metavar="PROGRAM", help="the zvnumba program of an earlier release, for bulk")
     add("--repeats", type=int, default=3, help="runs of each contender (default: 3)")
     add("--slow-repeats", type=int, default=1, help="runs of those that take long (default: 1)")
     add("--scale", type=float, default=1.0, help="shrink every input; targets hold at 1 only")

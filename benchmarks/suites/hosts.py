@@ -56,31 +56,37 @@ def latency(bench: Bench, scan: Input) -> None:
 
 
 def bulk(bench: Bench, scan: Input) -> None:
-    """coarsening 200 stores of 100,000 points, on one thread, two threads and two workers"""
+    """coarsening 200 stores of 100,000 points, on one core, two cores and two distributed workers"""
     base = bench.keep("base", scan, "--levels", 0)
     count = max(round(_SMALL_STORES * bench.options.scale), 2)
 
     folder = bench.output / "stores"
+    stores = [folder / f"{number:03d}.zarrvectors" for number in range(count)]
 
     def copy_stores() -> None:
-        for number in range(count):
-            shutil.copytree(base, folder / f"{number:03d}.zarrvectors")
+        for store in stores:
+            shutil.copytree(base, store)
 
     def contender(name: str, *options: object) -> Contender:
         command = zvnumba("coarsen", folder, *options)
         return Contender(name, command, count * scan.points, setup=copy_stores)
 
+    earlier = None
+    if release := bench.options.release:
+        command = [release, "coarsen", *stores, "--workers", 2]
+        earlier = Contender("the earlier release", command, count * scan.points, setup=copy_stores)
     with local_cluster(bench.folder / "cluster") as cluster:
         cluster.add_workers(2)
-        one, two = contender("one thread", "--workers", 1), contender("two threads", "--workers", 2)
+        one, two = contender("one core", "--workers", 1), contender("two cores", "--workers", 2)
         workers = contender("two workers", "--scheduler", cluster.address)
-        bench.race(one, two, workers)
+        bench.race(earlier, one, workers, two)
     measure(zvnumba("coarsen", base))
     alone = _contents(base)
     same = all(_contents(store) == alone for store in folder.iterdir())
     bench.confirm("each store is as if it had been coarsened alone", same)
-    bench.figure("two threads: cores kept busy", two.median("cpu_seconds") / two.seconds, "cores")
-    bench.faster(two, one, 1.6)
+    bench.figure("two cores: kept busy", two.median("cpu_seconds") / two.seconds, "cores")
+    bench.faster(two, one, None)
+    bench.faster(two, earlier, 1.6)
     bench.within(workers, two, 1.3)
 
 

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from zvnumba.errors import ResourceError
-from zvnumba.store.backends import durable
+from zvnumba.store.backends import durable, volume
 from zvnumba.store.backends.local import LocalBackend
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names descriptors through /proc")
@@ -82,3 +82,75 @@ def test_a_file_that_is_read_no_more_leaves_the_cache(tmp_path, monkeypatch):
         for key in ("scratch/a", "cell"):
             LocalBackend(tmp_path).put(key, b"1")
         assert advised.get(timeout=60) == (tmp_path / "cell").stat().st_ino
+
+
+@pytest.fixture
+def whole_flushes(monkeypatch):
+    """What each call that flushes a whole file system is to return; they are taken off the list."""
+    answers = []
+    monkeypatch.setattr(volume, "_kind", lambda device: "ext4")
+    monkeypatch.setattr(volume, "_FIRST_TO_REPORT", (0, 0))
+    monkeypatch.setattr(volume, "_unwritten_bytes", lambda: 0)
+    monkeypatch.setattr(volume, "_sync_file_system", lambda descriptor: answers.pop())
+    return answers
+
+
+def write_many(folder, name):
+    keys = {f"{name}/{number}" for number in range(30)}
+    for key in keys:
+        LocalBackend(folder).put(key, b"1")
+    return keys
+
+
+def test_many_files_are_flushed_with_one_call(tmp_path, synced, whole_flushes):
+    whole_flushes.append(True)
+    with durable.recording(str(tmp_path)) as changes:
+        write_many(tmp_path, "a")
+        changes.flush()
+    assert not whole_flushes and synced == {"."}
+
+
+@pytest.mark.parametrize("obstacle", ["much unwritten", "network", "old kernel", "two devices"])
+def test_each_file_is_flushed_where_one_call_will_not_do(
+    tmp_path, synced, whole_flushes, monkeypatch, obstacle
+):
+    patches = {
+        "much unwritten": (volume, "_unwritten_bytes", lambda: 1 << 30),
+        "network": (volume, "_kind", lambda device: "nfs4"),
+        "old kernel": (volume, "_FIRST_TO_REPORT", (999, 0)),
+        "two devices": (durable, "device_of", lambda folder: -1),
+    }
+    monkeypatch.setattr(*patches[obstacle])
+    with durable.recording(str(tmp_path)) as changes:
+        keys = write_many(tmp_path, "a")
+        changes.flush()
+    assert synced == {".", "a", *keys}
+
+
+def test_after_a_lost_write_only_the_files_themselves_are_believed(tmp_path, synced, whole_flushes):
+    whole_flushes += [True, False]
+    with durable.recording(str(tmp_path)) as changes:
+        for name in "ab":
+            keys = write_many(tmp_path, name)
+            changes.flush()
+            assert keys < synced
+
+
+def test_the_real_call_succeeds_and_the_machine_tells_what_is_unwritten(tmp_path):
+    descriptor = os.open(tmp_path, os.O_RDONLY)
+    assert volume._sync_file_system(descriptor)
+    os.close(descriptor)
+    assert not volume._sync_file_system(-1)
+    assert volume._kind(os.stat("/proc").st_dev) == "proc"
+    assert 0 <= volume._unwritten_bytes() < 1 << 44
+
+
+def test_the_way_to_a_home_is_flushed_once(tmp_path, synced):
+    backend = LocalBackend(tmp_path / "way/home")
+    backend.put("lock", b"")
+    with durable.recording(backend.url) as changes:
+        for expected in ({".", "way"}, set()):
+            synced.clear()
+            backend.put("key", b"1")
+            changes.flush()
+            assert synced == {"way/home", "way/home/key", *expected}

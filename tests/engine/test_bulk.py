@@ -1,9 +1,11 @@
 """Many stores are found, coarsened side by side as each would be alone, and not done twice."""
 
 import shutil
+import sys
 import threading
 
 import pytest
+from zarr.storage import MemoryStore
 
 import zvnumba as zn
 from tests.support.points import contents, terrain
@@ -176,4 +178,101 @@ def test_a_prefix_and_a_glob_in_a_bucket(originals):
             bucket.put(key, data)
         given = [f"{bucket.url}/deep", f"{bucket.url}/*.zarrvectors"]
         assert len(zn.build_pyramids(given, levels=2, storage_options=s3.options).results) == 4
+        assert {key: bucket.get(key) for key, _ in bucket.walk()} == originals[1]
+
+
+def test_each_store_keeps_its_own_method_and_seed(stores, tmp_path):
+    zn.build_pyramid(stores / NAMES[0], levels=1, method="thin", seed=7)
+    alone = shutil.copytree(stores, tmp_path / "alone")
+    for name in NAMES:
+        zn.build_pyramid(alone / name, levels=2)
+    zn.build_pyramids(stores, levels=2)
+    assert contents(stores) == contents(alone)
+    assert b'"thin"' in (stores / NAMES[0] / "2/zarr.json").read_bytes()
+
+
+@pytest.fixture
+def helpers(monkeypatch):
+    """The processes that are started, which two stores are enough for."""
+    started = []
+
+    class Watched(bulk.Process):
+        def __init__(self, make):
+            super().__init__(make)
+            started.append(self._process)
+
+    monkeypatch.setattr(bulk, "_STORES_PER_PROCESS", 1)
+    monkeypatch.setattr(bulk, "Process", Watched)
+    return started
+
+
+def test_a_helper_process_takes_its_share_and_ends(originals, stores, made, helpers, caplog):
+    with caplog.at_level("INFO", "zvnumba"):
+        done = zn.build_pyramids(stores, levels=2, workers=2, memory="1536MiB")
+    assert done.ok and contents(stores) == originals[1]
+    assert [budget for _, budget in made] == [512 << 20] * 3, "the other is made in the helper"
+    assert [helper.poll() for helper in helpers] == [0]
+    assert helpers[0].pid in {record.process for record in caplog.records}
+
+
+def test_a_helper_reports_a_damaged_store(stores, made, helpers):
+    smallest = stores / NAMES[0]
+    next(path for path in (smallest / "0/vertices/c").rglob("*") if path.is_file()).unlink()
+    done = zn.build_pyramids(stores, levels=2, workers=2, memory="2GiB", raise_errors=False)
+    assert helpers and str(smallest) not in dict(made)
+    assert list(done.errors) == [str(smallest)] and len(done.results) == 3
+    assert isinstance(done.errors[str(smallest)], zn.StoreError)
+
+
+def test_the_stores_of_a_killed_helper_are_done_here(originals, stores, helpers, monkeypatch):
+    make_levels = coarsen.make_levels
+
+    def kill_first(*arguments):
+        helpers[0].kill()
+        return make_levels(*arguments)
+
+    monkeypatch.setattr(coarsen, "make_levels", kill_first)
+    assert zn.build_pyramids(stores, levels=2, workers=2, memory="2GiB").ok
+    assert helpers[0].poll() not in (None, 0) and contents(stores) == originals[1]
+
+
+def test_ctrl_c_ends_the_helpers_and_leaves_no_lock(originals, stores, helpers, monkeypatch):
+    def interrupted(*arguments):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(coarsen, "publish", interrupted)
+        zn.build_pyramids(stores, levels=2, workers=2, memory="2GiB")
+    assert [helper.poll() for helper in helpers] == [0]
+    assert not list(stores.rglob("lock")) and not list(stores.rglob("levels-*"))
+    zn.build_pyramids(stores, levels=2, workers=1)
+    assert contents(stores) == originals[1]
+
+
+@pytest.mark.parametrize("obstacle", ["little memory", "stores in memory", "no interpreter"])
+def test_threads_do_the_work_where_processes_cannot(
+    originals, stores, helpers, monkeypatch, obstacle
+):
+    given, memory = stores, "900MiB" if obstacle == "little memory" else "2GiB"
+    if obstacle == "stores in memory":
+        given = [MemoryStore() for _ in NAMES]
+        for name, store in zip(NAMES, given, strict=True):
+            for key, data in contents(stores / name).items():
+                open_backend(store).put(key, data)
+    if obstacle == "no interpreter":
+        monkeypatch.setattr(sys, "executable", str(stores / "python"))
+    done = zn.build_pyramids(given, levels=2, workers=2, memory=memory)
+    assert not helpers and [len(result.levels) for result in done.results] == [3] * len(NAMES)
+
+
+def test_helpers_reach_a_bucket(originals, made, helpers, monkeypatch):
+    monkeypatch.setattr(bulk, "_FEWEST_OPEN_AFAR", 1)
+    with s3_server() as s3:
+        bucket = open_backend(f"{s3.bucket}/all", s3.options)
+        for key, data in contents(originals[0]).items():
+            bucket.put(key, data)
+        zn.build_pyramids(
+            bucket.url, levels=2, workers=2, memory="2GiB", storage_options=s3.options
+        )
+        assert helpers and len(made) == 3
         assert {key: bucket.get(key) for key, _ in bucket.walk()} == originals[1]

@@ -23,6 +23,7 @@ from urllib.parse import parse_qsl
 from zvnumba.errors import OptionError, ResourceError, ZVError
 from zvnumba.store.read.reader import StoreReader
 from zvnumba.view.answers import Answers
+from zvnumba.view.heap import HeapTrimmer
 from zvnumba.view.tree import Address
 
 _LOG = logging.getLogger("zvnumba")
@@ -59,7 +60,7 @@ class Server(ThreadingHTTPServer):
     def __init__(self, store: StoreReader, port: int) -> None:
         self.answers = Answers(store)
         self.token = secrets.token_urlsafe(24)
-        self.page = _read_page()
+        self.page, self.trim_heap = _read_page(), HeapTrimmer()
         self.cutters = ThreadPoolExecutor(_CUTTING_THREADS, thread_name_prefix="zvnumba-view")
         try:
             super().__init__((_LOOPBACK, port), _Handler)
@@ -128,6 +129,7 @@ class _Handler(BaseHTTPRequestHandler):
             raise
         else:
             self._send(HTTPStatus.OK, "application/octet-stream", answer)
+            self.server.trim_heap()
 
     def _checked_target(self) -> tuple[str, dict[str, str]]:
         """Return the name that follows the token, and the query."""

@@ -29,7 +29,7 @@ from zvnumba.view.tile import Tile, Tiling, as_scene, concatenate
 from zvnumba.view.vertices import read_picks
 
 _LAYOUT_BYTES = 96 << 20
-_CHILDREN_BYTES = 96 << 20
+_CHILDREN_BYTES = 48 << 20
 _SAMPLED_CHUNKS = 8
 _SAMPLED_PLACES = 2  # In each sampled chunk; every place costs a compressed block.
 _SAMPLED_ROWS = 8192
