@@ -56,7 +56,7 @@ def latency(bench: Bench, scan: Input) -> None:
 
 
 def bulk(bench: Bench, scan: Input) -> None:
-    """coarsening 200 stores of 100,000 points, on one core, two cores and two distributed workers"""
+    """coarsening 200 stores of 100,000 points, on one core, two cores and two workers"""
     base = bench.keep("base", scan, "--levels", 0)
     count = max(round(_SMALL_STORES * bench.options.scale), 2)
 

@@ -26,6 +26,7 @@ from zvnumba.format.manifests import BLOCK
 from zvnumba.format.metadata import Level
 from zvnumba.store.backends import overlap
 from zvnumba.store.backends.backend import Backend
+from zvnumba.store.backends.outline import with_outline
 from zvnumba.store.read.reader import LevelReader, StoreReader
 from zvnumba.store.write.writer import root_bytes
 from zvnumba.store.zarr_v3 import nodes
@@ -51,7 +52,7 @@ def run(
     resumes: bool = True,
 ) -> None:
     """Have `work` coarsen the session's store, unless all it lacked was the end of its swap."""
-    backend = session.claim.store
+    backend = with_outline(session.claim.store, level=0)
     store = StoreReader(backend)
     identity = session.identity("coarsen", str(only), fingerprint(backend))
     if session.claim.finished != identity:
@@ -190,12 +191,12 @@ def publish(session: Session, store: StoreReader, made: list[Level], only: int |
         return root_bytes(method.record(described, options, only is None), listed)
 
     for level in kept:
-        forget(store.level(level.index), set(drop) - set(move), level.parent_level)
+        forget(claim.store, store.level(level.index), set(drop) - set(move), level.parent_level)
     final = sorted([*kept, *made], key=lambda level: level.index)
     claim.swap(root(final, options.cross_level), drop, move, root(kept, "none"))
 
 
-def forget(level: LevelReader, drop: Collection[str], parent: int | None) -> None:
+def forget(store: Backend, level: LevelReader, drop: Collection[str], parent: int | None) -> None:
     """Take the folders to `drop` out of a level's node, and let it name this `parent`."""
     folder, meta = level.folder, level.meta
     present = tuple(name for name in meta.arrays_present if folder.key(name) not in drop)
@@ -203,7 +204,7 @@ def forget(level: LevelReader, drop: Collection[str], parent: int | None) -> Non
         changed = replace(meta, parent_level=parent, arrays_present=present)
         attributes = folder.dialect.level_attributes(level.root, changed)
         node = nodes.encode(nodes.group_node(attributes))
-        level.backend.put_durably(folder.key(nodes.NODE), node)
+        store.put_durably(folder.key(nodes.NODE), node)
 
 
 def _cross_level_keys(store: Backend, index: int) -> list[str]:

@@ -87,7 +87,7 @@ def remove(backend: Backend, index: int) -> None:
         below = max(meta.index for meta in metas if meta.index < index)
         for level in kept:
             parent = level.meta.parent_level
-            coarsen.forget(level, drop, below if parent == index else parent)
+            coarsen.forget(claim.store, level, drop, below if parent == index else parent)
         data = root_bytes(root, metas)
         claim.swap(data, drop, [], data)
 

@@ -48,6 +48,8 @@ _COUNT_PREFIXES = ("n", "num")
 
 _SAMPLED_CHUNKS = 8
 _SAMPLED_ROWS = 1 << 16
+_WHOLE_CELL_BYTES = 1 << 20
+"""Fetching this much costs less than a second request for the first rows."""
 _FEW = 64
 """No more distinct values than this are a set of classes, if each occurs often enough."""
 _OFTEN = 8
@@ -71,7 +73,8 @@ def stored_sampler(level: LevelReader) -> Sampler:
 
     def first_rows(column: Column, chunk: Chunk) -> np.ndarray:
         count = counts()[chunk]
-        (cell,) = open_attribute(level, column, [chunk], [count], [count <= _SAMPLED_ROWS])
+        whole = count * column.row_bytes <= _WHOLE_CELL_BYTES
+        (cell,) = open_attribute(level, column, [chunk], [count], [whole])
         return cell.read(0, min(count, _SAMPLED_ROWS // _SAMPLED_CHUNKS))
 
     def sample(name: str) -> np.ndarray:

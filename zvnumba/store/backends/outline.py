@@ -15,17 +15,18 @@ from zvnumba.store.backends.backend import Backend, Listing
 from zvnumba.store.backends.read_only import ReadOnly
 
 _NODE = "zarr.json"
-_DEEPEST = 3
-"""That of `0/vertex_attributes/name`. Below it, and below arrays, lie cells and links."""
 _CONTAINERS = ("links", "_attributes")
 """How the names of a level's folders end that hold nodes and no cells."""
 _MOST_CHILDREN = 256
 _MOST_BYTES = 32 << 20
 
 
-def with_outline(backend: Backend) -> Backend:
-    """Return `backend` for reading, with its outline fetched if that saves time."""
-    return backend if backend.is_local or not backend.can_list else Outline(backend)
+def with_outline(backend: Backend, level: int | None = None) -> Backend:
+    """Return `backend` for reading, with its outline fetched if that saves time.
+
+    With `level`, the others get only their own node.
+    """
+    return backend if backend.is_local or not backend.can_list else Outline(backend, level)
 
 
 class Outline(ReadOnly):
@@ -33,8 +34,8 @@ class Outline(ReadOnly):
 
     is_local = False
 
-    def __init__(self, store: Backend) -> None:
-        self._store, self.url = store, store.url
+    def __init__(self, store: Backend, level: int | None) -> None:
+        self._store, self._level, self.url = store, level, store.url
         self._nodes: dict[str, bytes | None] = {}
         self._children: dict[str, list[str]] = {}
         self._visit("")
@@ -80,14 +81,19 @@ class Outline(ReadOnly):
 
     def _visit(self, path: str) -> None:
         """Fetch the node `path` and, if it holds others, those too."""
-        depth = len(path.split("/")) if path else 0
-        if depth >= _DEEPEST or (depth == 2 and not path.endswith(_CONTAINERS)):
+        if not self._is_entered(path):
             self._fetch_node(path)
             return
         overlap.both(self._store, partial(self._fetch_node, path), partial(self._list, path))
         names = [name for name in self._children.get(path, ()) if name != _NODE]
         below = [f"{path}/{name}" for name in names] if path else list(filter(str.isdecimal, names))
         overlap.gather(self._store, self._visit, below[:_MOST_CHILDREN])
+
+    def _is_entered(self, path: str) -> bool:
+        """Say whether `path` is the root, a level that is wanted, or a container in a level."""
+        if "/" not in path:
+            return not path or self._level is None or path == str(self._level)
+        return path.count("/") == 1 and path.endswith(_CONTAINERS)
 
     def _fetch_node(self, path: str) -> None:
         key = f"{path}/{_NODE}".lstrip("/")

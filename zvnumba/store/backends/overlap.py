@@ -24,14 +24,14 @@ R = TypeVar("R")
 BUDGET = 16 << 20
 """The bytes that one caller has in flight: 500 MB/s where a request takes 30 ms."""
 
-_REQUESTS_PER_CALLER = 128
-_THREADS = 256
+_MOST_REQUESTS = 256
+"""In flight at once, for one caller and for all of a process together."""
 
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """A forked child has none of its parent's threads, hence a pool per process."""
-    return ThreadPoolExecutor(_THREADS, thread_name_prefix="zvnumba-request")
+    return ThreadPoolExecutor(_MOST_REQUESTS, thread_name_prefix="zvnumba-request")
 
 
 def _result(future: Future[R]) -> R:
@@ -53,7 +53,7 @@ class _Window(Generic[R]):
 
     def blocks(self, size: int) -> bool:
         """Say whether a request of `size` bytes must wait for an older one."""
-        return bool(self) and (size > self._free or len(self) >= _REQUESTS_PER_CALLER)
+        return bool(self) and (size > self._free or len(self) >= _MOST_REQUESTS)
 
     def start(self, request: Callable[[], R], size: int) -> None:
         self._free -= size
