@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -116,3 +117,18 @@ def test_many_stores_go_on_past_a_failure(cli, store, tmp_path):
     assert zn.list_resolution_levels(broken) == [0]
     assert zn.list_resolution_levels(store) == [0, 1, 2]
     assert not (tmp_path / "missing").exists()
+
+
+@pytest.mark.parametrize("damage", ["longer", "shorter", "another chunk's", "gone"])
+def test_a_damaged_small_cell_is_named(tmp_path, damage):
+    positions, attributes = terrain(3000)
+    zn.write_points(tmp_path, positions, attributes=attributes, chunk_shape=256)
+    files = (path for path in (tmp_path / "0/vertex_attributes/intensity/c").rglob("*"))
+    *_, other, cell = sorted(filter(Path.is_file, files), key=lambda path: path.stat().st_size)
+    data = cell.read_bytes()
+    cell.unlink()
+    if damage != "gone":
+        forms = {"longer": data + b"\0", "shorter": data[:-1]}
+        cell.write_bytes(forms.get(damage, other.read_bytes()))
+    with pytest.raises(zn.StoreError, match="vertex_attributes/intensity, chunk"):
+        zn.build_pyramid(tmp_path, levels=1)

@@ -96,7 +96,7 @@ def coarsen_each(
         settings, progress = checked(PyramidOptions, options)
         with running(settings, progress) as runner:
             bulk = Bulk(runner, settings, describe)
-            yield from bulk.run(stores, partial(settings_for, options=options))
+            yield from bulk.run(stores, partial(settings_for, options=options, given=settings))
         return
     for store in stores:
         try:

@@ -32,15 +32,18 @@ def build_pyramid(store: Any, **options: Unpack[PyramidOptions]) -> BuildResult:
     given, progress = checked(PyramidOptions, options)
     backend = writable_backend(store, given.storage_options)
     # What is no store is refused here, before a lock is put into it.
-    settings = settings_for(StoreReader(backend), options)
+    settings = settings_for(StoreReader(backend), options, given)
     if options.get("dry_run"):
         return _dry_run(backend, settings, progress)
     return _run(backend, settings, progress, None)
 
 
-def settings_for(store: StoreReader, options: PyramidOptions) -> Options:
-    """Return what `build_pyramid` makes of its options for this store."""
-    return checked(PyramidOptions, _following(store, options))[0]
+def settings_for(store: StoreReader, options: PyramidOptions, given: Options) -> Options:
+    """Return what `options` come to for this store. On their own they come to `given`."""
+    following = _following(store, options)
+    if all(value is options.get(name) for name, value in following.items()):
+        return given
+    return checked(PyramidOptions, following)[0]
 
 
 @documented(

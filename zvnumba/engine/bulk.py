@@ -76,7 +76,8 @@ class Bulk(Generic[R]):
                 worth_retrying = True
             yield outcome
         if not worth_retrying:
-            overlap.gather(farthest, attempts.remove_receipt, finished)
+            with ThreadPoolExecutor(_FEWEST_OPEN_AFAR) as pool:  # A disk makes it wait too.
+                list(pool.map(attempts.remove_receipt, finished))
 
     def _look_at(self, options_for: _OptionsFor, store: Backend) -> Outcome[R] | Pending:
         began = time.monotonic()
@@ -112,7 +113,7 @@ class Bulk(Generic[R]):
     def _side_by_side(
         self, small: Sequence[Pending], lanes: Sequence[_Lane[R]]
     ) -> Iterator[tuple[Pending, Outcome[R]]]:
-        is_near = self._runner.client is None and all(each.store.is_local for each in small)
+        is_near = all(each.store.is_local for each in small)
         fewest = 1 if is_near else -(-_FEWEST_OPEN_AFAR // len(lanes))
         waiting = deque(small)
         running: dict[Future[Outcome[R]], tuple[_Lane[R], Pending]] = {}

@@ -6,12 +6,14 @@ a group with one uint8 array, a *blob*, per chunk. Payloads are the same in both
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from functools import cached_property, lru_cache, partial
 from math import prod
 from typing import Any
 
 import numpy as np
 
+from zvnumba import buffers
 from zvnumba.errors import StoreError
 from zvnumba.format import vlen
 from zvnumba.format.fields import Fields, located
@@ -23,10 +25,11 @@ from zvnumba.store.backends import overlap
 from zvnumba.store.backends.backend import Backend
 from zvnumba.store.backends.spans import Fetched, Span
 from zvnumba.store.windows import Extent, WholeWindow, Window, open_window
-from zvnumba.store.zarr_v3 import codecs, nodes, shards
+from zvnumba.store.zarr_v3 import blosc, codecs, nodes, shards
 from zvnumba.store.zarr_v3.zarr_array import ZarrArray
 
 _PACKED = "__shard_"
+_SMALL_BYTES = 1 << 20
 
 
 class StoredCells(ABC):
@@ -93,6 +96,14 @@ class StoredCells(ABC):
                     window = open_window(place, self.backend, extent, heads[chunk], head)
             windows.append(window or WholeWindow(place, partial(self.require, chunk)))
         return windows
+
+    def read_small(self, chunks: Sequence[Chunk], outs: Sequence[np.ndarray]) -> bool:
+        """Fill each flat uint8 array with a whole payload of its size, or say that it did not.
+
+        This is a short cut for small files. The caller then reads the cells in another way, which
+        also finds what is wrong, if anything.
+        """
+        return False
 
     def require(self, chunk: Chunk, into: str | None = None) -> np.ndarray:
         """Return the payload of a cell that must be there."""
@@ -175,6 +186,25 @@ class GridCells(StoredCells):
         if outside.any():
             self.grid.index(chunks[int(outside.argmax())])  # This raises, with the reason.
         return self.array.spans(indices)
+
+    def read_small(self, chunks: Sequence[Chunk], outs: Sequence[np.ndarray]) -> bool:
+        array, most = self.array, max(map(len, outs)) + vlen.CELL_PREFIX.size
+        is_own_file = self.backend.is_local and array.shards is None
+        if not (is_own_file and most <= _SMALL_BYTES and self.by_range and len(array.codecs) > 1):
+            return False
+        if not self.occupied.issuperset(chunks):
+            return False
+        # Blosc adds no more than its header. One byte beyond shows a file that is too long.
+        stored = buffers.reuse("stored", most + blosc.HEADER.size + 1, np.uint8)
+        plain = buffers.reuse("window.block", most, np.uint8)
+        with suppress(StoreError):
+            for chunk, out in zip(chunks, outs, strict=True):
+                length = self.backend.read_into(array.key(self.grid.index(chunk)), 0, stored)
+                cell = plain[: vlen.CELL_PREFIX.size + len(out)]
+                blosc.decompress(stored[:length], cell)
+                out[:] = vlen.split_cell(cell)
+            return True
+        return False
 
     def _extents(self, chunks: Sequence[Chunk]) -> list[Extent | None]:
         array = self.array

@@ -23,7 +23,7 @@ from zvnumba.inputs.names import original_name
 from zvnumba.inputs.tables.values import words_of
 from zvnumba.store.backends import overlap
 from zvnumba.store.read.reader import LevelReader
-from zvnumba.store.read.rows import open_attribute
+from zvnumba.store.read.rows import open_attribute, read_small_attribute
 from zvnumba.store.read.vertex_reader import column_named
 
 Sampler = Callable[[str], np.ndarray]
@@ -73,9 +73,12 @@ def stored_sampler(level: LevelReader) -> Sampler:
 
     def first_rows(column: Column, chunk: Chunk) -> np.ndarray:
         count = counts()[chunk]
-        whole = count * column.row_bytes <= _WHOLE_CELL_BYTES
-        (cell,) = open_attribute(level, column, [chunk], [count], [whole])
-        return cell.read(0, min(count, _SAMPLED_ROWS // _SAMPLED_CHUNKS))
+        rows = min(count, _SAMPLED_ROWS // _SAMPLED_CHUNKS)
+        if whole := count * column.row_bytes <= _WHOLE_CELL_BYTES:
+            values = np.empty((count, *column.shape), column.dtype)
+            if read_small_attribute(level, column, [chunk], [0, count], values):
+                return values[:rows]
+        return open_attribute(level, column, [chunk], [count], [whole])[0].read(0, rows)
 
     def sample(name: str) -> np.ndarray:
         # A cell that is not read by range is held whole.

@@ -36,11 +36,11 @@ from zvnumba.engine.runtime.sharing import Sharers, cut_chunks
 from zvnumba.errors import StoreError
 from zvnumba.format.metadata import chunk_key
 from zvnumba.format.ragged import offsets_of
-from zvnumba.format.schema import Chunk
+from zvnumba.format.schema import Chunk, Column
 from zvnumba.model import Batch
 from zvnumba.store.backends import overlap
 from zvnumba.store.read.reader import LevelReader
-from zvnumba.store.read.rows import CellRows, open_attribute, open_positions
+from zvnumba.store.read.rows import CellRows, open_attribute, open_positions, read_small_attribute
 from zvnumba.store.write.shared_files import Portion
 from zvnumba.store.write.writer import LevelWriter
 from zvnumba.tasks import Call, Stage, Task, TaskId
@@ -192,19 +192,11 @@ class _Reducer:
         if len(chunks[0]) > len(grid.bins):
             # Chunks by attribute may hold the same positions, so each numbers its copies apart.
             first_copy += chunks[0][0] << 32
-        counts = [cell.count for cell in cells]
-        whole = [stop - start == count for (start, stop), count in zip(ranges, counts, strict=True)]
-        columns = [rule.column for rule in self.rules]
-        opened = overlap.in_order(
-            self.level.backend,
-            lambda column: open_attribute(self.level, column, chunks, counts, whole),
-            columns,
-            lambda column: int(offsets[-1]) * column.row_bytes,
-        )
-        attributes = {}
-        for number, (column, values) in enumerate(zip(columns, opened, strict=True)):
-            attributes[column.name] = _read(values, ranges, offsets, f"attribute {number}")
-        batch = Batch(_read(cells, ranges, offsets, "positions"), attributes)
+        ends = offsets.tolist()
+        attributes = self._attributes(chunks, [cell.count for cell in cells], ranges, ends)
+        positions = _room(cells[0].column, ends[-1], "positions")
+        _read(cells, ranges, ends, positions)
+        batch = Batch(positions, attributes)
         if grid.bin_count > _MOST_LISTED_BINS:
             keys = self._sparse_keys(chunks, places.repeat(np.diff(offsets), axis=0), batch)
             return partials.reduce(self.rules, keys, batch.positions, attributes, first_copy)
@@ -216,6 +208,30 @@ class _Reducer:
         return reduce_runs(
             self.rules, bins, None if in_order else order, batch, skipped, first_copy
         )
+
+    def _attributes(
+        self,
+        chunks: Sequence[Chunk],
+        counts: Sequence[int],
+        ranges: Sequence[tuple[int, int]],
+        ends: list[int],
+    ) -> dict[str, np.ndarray]:
+        """Return a range of the rows of each chunk, end to end, in this thread's buffers."""
+        whole = [stop - start == count for (start, stop), count in zip(ranges, counts, strict=True)]
+        level, attributes, unread = self.level, {}, []
+        for number, rule in enumerate(self.rules):
+            out = attributes[rule.column.name] = _room(rule.column, ends[-1], f"attribute {number}")
+            if not (all(whole) and read_small_attribute(level, rule.column, chunks, ends, out)):
+                unread.append(rule.column)
+        opened = overlap.in_order(
+            level.backend,
+            lambda column: open_attribute(level, column, chunks, counts, whole),
+            unread,
+            lambda column: ends[-1] * column.row_bytes,
+        )
+        for column, cells in zip(unread, opened, strict=True):
+            _read(cells, ranges, ends, attributes[column.name])
+        return attributes
 
     def _sparse_keys(self, chunks: Sequence[Chunk], homes: np.ndarray, batch: Batch) -> np.ndarray:
         """Return each vertex's chunk and bin, on a grid with too many bins to count through."""
@@ -235,12 +251,13 @@ class _Reducer:
         )
 
 
+def _room(column: Column, rows: int, name: str) -> np.ndarray:
+    return buffers.reuse(name, (rows, *column.shape), column.dtype)
+
+
 def _read(
-    cells: Sequence[CellRows], ranges: Sequence[tuple[int, int]], offsets: np.ndarray, into: str
-) -> np.ndarray:
-    """Return a range of the rows of each cell, end to end, in this thread's buffer `into`."""
-    column = cells[0].column
-    out = buffers.reuse(into, (int(offsets[-1]), *column.shape), column.dtype)
-    for cell, rows, (start, stop) in zip(cells, ranges, pairwise(offsets.tolist()), strict=True):
+    cells: Sequence[CellRows], ranges: Sequence[tuple[int, int]], ends: list[int], out: np.ndarray
+) -> None:
+    """Fill `out` with a range of the rows of each cell, end to end."""
+    for cell, rows, (start, stop) in zip(cells, ranges, pairwise(ends), strict=True):
         cell.read_ranges([rows], out[start:stop])
-    return out

@@ -5,6 +5,7 @@ Memory follows the rows that are asked for, not the chunk, wherever the cell has
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -98,6 +99,21 @@ def open_attribute(
         ]
     _load_whole_cells(level, windows)
     return [CellRows(window, column, count) for window, count in zip(windows, counts, strict=True)]
+
+
+def read_small_attribute(
+    level: VertexReader,
+    column: Column,
+    chunks: Sequence[Chunk],
+    ends: Sequence[int],
+    out: np.ndarray,
+) -> bool:
+    """Fill `out[ends[c]:ends[c + 1]]` with the rows of chunk c; see `StoredCells.read_small`."""
+    if not any(stored.name == column.name for stored in level.stored_columns):
+        return False
+    data, width = as_bytes(out), column.row_bytes
+    outs = [data[start * width : stop * width] for start, stop in pairwise(ends)]
+    return level.cells(f"vertex_attributes/{column.name}").read_small(chunks, outs)
 
 
 def _load_whole_cells(level: VertexReader, windows: Sequence[Window]) -> None:

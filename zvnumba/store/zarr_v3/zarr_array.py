@@ -86,7 +86,7 @@ class ZarrArray:
         except (TypeError, ValueError, OverflowError):
             raise StoreError(f"the fill value is not a {dtype}") from None
 
-    def _key(self, index: Sequence[int]) -> str:
+    def key(self, index: Sequence[int]) -> str:
         return f"{self._path}/{self._separator.join([*self._prefix, *map(str, index)])}"
 
     def stored(self) -> Iterator[tuple[int, ...]]:
@@ -114,19 +114,19 @@ class ZarrArray:
         """Return where each chunk is stored; None if its shard does not have it."""
         table = np.asarray(indices, np.int64).reshape(-1, len(self.shape))
         if self.shards is None:
-            return [Span(self._key(index), 0, None) for index in table.tolist()]
+            return [Span(self.key(index), 0, None) for index in table.tolist()]
         homes, places = np.divmod(table, self.shards.slots)
         slots = np.ravel_multi_index(tuple(places.T), self.shards.slots).tolist()
-        keys = map(cache(self._key), map(tuple, homes.tolist()))
+        keys = map(cache(self.key), map(tuple, homes.tolist()))
         return self.shards.spans(list(zip(keys, slots, strict=True)))
 
     def _fetch(self, index: Sequence[int], into: str | None) -> tuple[np.ndarray | None, bool]:
         """Return a chunk's stored bytes, and whether they are the caller's to keep."""
         if self.shards is not None:
             shard, slot = shards.locate(index, self.shards.slots)
-            data = self.shards.fetch(self._key(shard), slot)
+            data = self.shards.fetch(self.key(shard), slot)
         elif self._backend.is_local:
-            key = self._key(index)
+            key = self.key(index)
             size = self._backend.size(key)
             if size is None:
                 return None, False
@@ -134,7 +134,7 @@ class ZarrArray:
             out = codecs.allocate(size, into) if final else buffers.reuse("stored", size, np.uint8)
             return out[: self._backend.read_into(key, 0, out)], final
         else:
-            data = self._backend.get(self._key(index))
+            data = self._backend.get(self.key(index))
         return None if data is None else as_bytes(data), False
 
     def chunk(self, index: Sequence[int], into: str | None = None) -> np.ndarray | None:
