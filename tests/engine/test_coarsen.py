@@ -123,12 +123,12 @@ def test_many_stores_go_on_past_a_failure(cli, store, tmp_path):
 def test_a_damaged_small_cell_is_named(tmp_path, damage):
     positions, attributes = terrain(3000)
     zn.write_points(tmp_path, positions, attributes=attributes, chunk_shape=256)
-    files = (path for path in (tmp_path / "0/vertex_attributes/intensity/c").rglob("*"))
-    *_, other, cell = sorted(filter(Path.is_file, files), key=lambda path: path.stat().st_size)
+    files = (tmp_path / "0/vertex_attributes/height/c").rglob("*")
+    other, *_, cell = sorted(filter(Path.is_file, files), key=lambda path: path.stat().st_size)
     data = cell.read_bytes()
     cell.unlink()
     if damage != "gone":
         forms = {"longer": data + b"\0", "shorter": data[:-1]}
         cell.write_bytes(forms.get(damage, other.read_bytes()))
-    with pytest.raises(zn.StoreError, match="vertex_attributes/intensity, chunk"):
+    with pytest.raises(zn.StoreError, match="vertex_attributes/height, chunk"):
         zn.build_pyramid(tmp_path, levels=1)
