@@ -10,9 +10,9 @@ from zvnumba import waits
 from zvnumba.tasks import Progress, Runner, Stage, Task
 
 
-def most_at_once(meet, during, budget, afar=True):
+def most_at_once(meet, during, budget, afar=True, memory=1 << 30):
     """Run tasks of one byte on two workers, in groups of `meet`; return the most at once."""
-    runner, together = Runner(2, Progress()), threading.Barrier(meet, timeout=60)
+    runner, together = Runner(2, Progress(), memory=memory), threading.Barrier(meet, timeout=60)
     inside, seen = [], []
     if afar:
         with waits.waiting():
@@ -36,6 +36,11 @@ def test_waiting_tasks_overlap_as_far_as_half_the_budget_allows(budget, most):
     assert most_at_once(most, waits.waiting, budget) == most
 
 
+@pytest.mark.parametrize(("mebibytes", "most"), [(100, 2), (640, 4)])
+def test_a_job_with_little_memory_gets_few_spare_threads(mebibytes, most):
+    assert most_at_once(most, waits.waiting, 100, memory=mebibytes << 20) == most
+
+
 def test_computing_tasks_keep_to_the_workers():
     assert most_at_once(2, nullcontext, 100) == 2
 
@@ -45,7 +50,7 @@ def test_a_job_that_has_sent_no_request_has_no_spare_threads():
 
 
 def test_a_task_may_wait_while_it_holds_a_lock_that_others_need():
-    runner, lock = Runner(1, Progress()), threading.Lock()
+    runner, lock = Runner(1, Progress(), memory=1 << 30), threading.Lock()
     with waits.waiting():
         pass
 

@@ -40,7 +40,7 @@ def validate(
         raise OptionError(f"The validation level must be 1, 2, 3, 4 or 5, not {level!r}.")
     budget = Budget(parse_memory(memory))
     backend = backend_of(store, storage_options)
-    with open_runner(workers, scheduler, open_progress(progress)) as runner:
+    with open_runner(workers, scheduler, open_progress(progress), budget.total) as runner:
         checks = run_checks(backend, int(level), strict, runner, budget.data)
     name = backend.url.rstrip("/").rpartition("/")[2] or backend.url
     return Report(name, int(level), tuple(checks))

@@ -17,19 +17,31 @@ from zvnumba.tasks.worker import Escort
 T = TypeVar("T")
 R = TypeVar("R")
 
+_TASKS_PER_WORKER_AFAR = 3
+"""How many tasks may be under way for each worker, in a job that waits for the network."""
+_MEMORY_PER_THREAD = 160 << 20
+"""Beside its task's memory, a thread has requests in flight and may keep a process for LAZ."""
+
 log = logging.getLogger("zvnumba")
 
 
 class Runner:
     """Runs stages on threads, or on the cluster of `client`. Make one with `open_runner`.
 
-    With `inline`, the one worker is the calling thread, which spares a short job its threads.
+    With `inline`, the one worker is the calling thread, which spares a short job its threads. The
+    job's whole `memory` bounds the threads that are added while tasks wait for the network.
     """
 
     def __init__(
-        self, workers: int, progress: Progress, client: Any = None, *, inline: bool = False
+        self,
+        workers: int,
+        progress: Progress,
+        client: Any = None,
+        *,
+        inline: bool = False,
+        memory: int = 0,
     ) -> None:
-        self.workers, self._inline = workers, inline
+        self.workers, self._inline, self._memory = workers, inline, memory
         self.progress = progress
         self.client = client
         self._earlier_waits = waits.count()
@@ -82,8 +94,10 @@ class Runner:
 
     def tasks_at_once(self) -> int:
         """Return the most tasks under way on threads: more once the job has used the network."""
-        is_afar = waits.count() > self._earlier_waits and not self._inline
-        return self.workers * (threads.TASKS_PER_WORKER_AFAR if is_afar else 1)
+        if waits.count() == self._earlier_waits:
+            return self.workers
+        fitting = max(self._memory // _MEMORY_PER_THREAD, self.workers)
+        return min(self.workers * _TASKS_PER_WORKER_AFAR, fitting)
 
     def worker_memory(self) -> list[int]:
         """Return the bytes that each thread may use on the cluster's workers that have a limit."""
@@ -164,7 +178,10 @@ class _Watch:
 
 @contextmanager
 def open_runner(
-    workers: int | None = None, scheduler: str | None = None, progress: Progress | None = None
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    memory: int = 0,
 ) -> Iterator[Runner]:
     """Yield a runner on `scheduler`, else on the active Client, else on threads."""
     from dask.system import CPU_COUNT
@@ -172,7 +189,7 @@ def open_runner(
     if workers is not None and workers < 1:
         raise OptionError(f"--workers must be at least 1, not {workers}.")
     client = _connect(scheduler) if scheduler else _active_client()
-    runner = Runner(workers or CPU_COUNT, progress or Progress(), client)
+    runner = Runner(workers or CPU_COUNT, progress or Progress(), client, memory=memory)
     try:
         yield runner
     finally:

@@ -14,9 +14,6 @@ from zvnumba.errors import ResourceError
 from zvnumba.sizes import describe_bytes
 from zvnumba.tasks.graph import Call, Outcome, Stage, TaskId, execute
 
-TASKS_PER_WORKER_AFAR = 3
-"""How many tasks may be under way for each worker, in a job that waits for the network."""
-
 
 class MemoryGate:
     """Lets a task start only when a worker is free, and its memory fits beside the running ones.

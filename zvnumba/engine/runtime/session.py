@@ -175,7 +175,9 @@ def rehearsal(options: Options, progress: Progress) -> Iterator[Job]:
     """Yield a job that has no output and leaves nothing behind."""
     with running(options, progress) as runner:
         place = open_backend(options.scratch or tempfile.gettempdir(), options.storage_options)
-        local = runner if options.scratch else Runner(runner.workers, progress)
+        local = (
+            runner if options.scratch else Runner(runner.workers, progress, memory=options.memory)
+        )
         job = Job(local, options, place.child(f"zvnumba-{os.urandom(8).hex()}"))
         try:
             yield job
@@ -197,7 +199,7 @@ def scratch_place(store: Backend, options: Options, on_cluster: bool) -> Backend
 def running(options: Options, progress: Progress) -> Iterator[Runner]:
     """Yield the runner that the options name, once it has a worker."""
     with (
-        open_runner(options.workers, options.scheduler, progress) as runner,
+        open_runner(options.workers, options.scheduler, progress, options.memory) as runner,
         on_compile(progress.compiling),
     ):
         workers.wait_for_workers(runner)
