@@ -10,7 +10,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _WIDTH = 88
 
 RUNNING = {
-    "workers": "The number of threads. Default: all cores.",
+    "workers": "The number of cores to use. Default: all.",
     "memory": 'The memory to use in all, in bytes or as text such as "4GiB". Default: half of what '
     "the machine allows.",
     "scheduler": "The address of a dask.distributed scheduler. Default: the active Client, else "

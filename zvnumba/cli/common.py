@@ -69,7 +69,7 @@ verbose = click.option(
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object on stdout.")
 overwrite = flag("--overwrite", "Replace an existing output.")
-workers = option("--workers", "N", "Threads to use. Default: all cores.", type=int)
+workers = option("--workers", "N", "Cores to use. Default: all.", type=int)
 memory = option("--memory", "SIZE", "Memory to use in all, such as 4GiB. Default: half of it.")
 scheduler = option("--scheduler", "ADDRESS", "Run on this dask.distributed scheduler.")
 attributes = option("--attributes", "A,B", "Attributes to keep, or none. Default: all.", type=names)
