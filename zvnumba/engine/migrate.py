@@ -278,10 +278,8 @@ class _Copy:
 
     def finish(self, level: Level) -> list[str]:
         """Write the level's node and carry unknown attributes over; return notes for the user."""
-        notes: list[str] = []
         self.writer.finish(level)
-        extras.carry_attributes(self.source.folder, self.writer, notes.append)
-        return notes
+        return extras.carry_attributes(self.source.folder, self.writer)
 
     def _check_homes(self) -> None:
         for stored, _ in self.families:
@@ -368,7 +366,8 @@ class _Copy:
             lambda column: open_attribute(source, column, [chunk], [positions.count])[0],
             columns,
         )
-        cells = dict(zip(self._arrays(), [positions, *opened], strict=False))
+        cells = {self._arrays()[0]: positions}
+        cells.update(zip(map(arrays.vertex_attribute, columns), opened, strict=True))
         portions: list[Portion] = []
         with self.writer.cells(portions) as out:
             for array, cell in cells.items():

@@ -1,7 +1,7 @@
 """Carry what the format does not define from one store to its copy in another generation."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -122,10 +122,11 @@ def copy_file(source: Backend, target: Backend, key: str) -> None:
         target.put_file(key, file)
 
 
-def carry_attributes(
-    source: Folder, target: Folder, note: Callable[[str], None], outdated: Collection[str] = ()
-) -> None:
-    """Add the unknown attributes of each node in a level to its counterpart, but the `outdated`."""
+def carry_attributes(source: Folder, target: Folder, outdated: Collection[str] = ()) -> list[str]:
+    """Add the unknown attributes of each node in a level to its counterpart, but the `outdated`.
+
+    Returns notes of what had to be left out.
+    """
     left_out = {*_LAYOUT_KEYS, *outdated}
     families = sorted(set(source.children("")).intersection(_FAMILIES))
     carried: dict[str, list[_Described]] = defaultdict(list)
@@ -134,9 +135,8 @@ def carry_attributes(
             block = {key: value for key, value in block.items() if key not in left_out}
             if block or foreign:
                 carried[_counterpart(target, path)].append((path, block, foreign))
-    for notes in overlap.gather(target.backend, lambda at: _add(target, at, carried[at]), carried):
-        for text in notes:
-            note(text)
+    added = overlap.gather(target.backend, lambda at: _add(target, at, carried[at]), carried)
+    return [note for notes in added for note in notes]
 
 
 def _add(target: Folder, place: str, carried: list[_Described]) -> list[str]:

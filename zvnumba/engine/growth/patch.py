@@ -104,7 +104,8 @@ class Patch:
                 self._job.executor.once(f"carry-{old.meta.index}", partial(self._copy, paths, kept))
         final.finish_arrays((array, [*fresh, *kept]) for array in written)
         final.finish(level)
-        extras.carry_attributes(old.folder, final, self._job.note, _COLUMN_KEYS)
+        for note in extras.carry_attributes(old.folder, final, _COLUMN_KEYS):
+            self._job.note(note)
         staged = [key for key, _ in final.backend.walk(final.key(""))]
         if not anew:
             return Changes([final.key(f"{p}/{file}") for p in paths for file in emptied], staged)

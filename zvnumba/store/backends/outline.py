@@ -13,8 +13,8 @@ from zvnumba.errors import StoreError
 from zvnumba.store.backends import overlap
 from zvnumba.store.backends.backend import Backend, Listing
 from zvnumba.store.backends.read_only import ReadOnly
+from zvnumba.store.zarr_v3 import nodes
 
-_NODE = "zarr.json"
 _CONTAINERS = ("links", "_attributes")
 """How the names of a level's folders end that hold nodes and no cells."""
 _MOST_CHILDREN = 256
@@ -85,7 +85,7 @@ class Outline(ReadOnly):
             self._fetch_node(path)
             return
         overlap.both(self._store, partial(self._fetch_node, path), partial(self._list, path))
-        names = [name for name in self._children.get(path, ()) if name != _NODE]
+        names = [name for name in self._children.get(path, ()) if name != nodes.NODE]
         below = [f"{path}/{name}" for name in names] if path else list(filter(str.isdecimal, names))
         overlap.gather(self._store, self._visit, below[:_MOST_CHILDREN])
 
@@ -96,7 +96,7 @@ class Outline(ReadOnly):
         return path.count("/") == 1 and path.endswith(_CONTAINERS)
 
     def _fetch_node(self, path: str) -> None:
-        key = f"{path}/{_NODE}".lstrip("/")
+        key = nodes.join(path, nodes.NODE)
         with suppress(StoreError):
             node = self._store.get(key)
             # Each array of a large store lists all its chunks.
